@@ -1,0 +1,1 @@
+"""What is measured from calibration frames, and the choice of a calibration for an exposure."""

@@ -1,0 +1,1 @@
+"""Reads to slopes: reference pixels, linearity, the ramp fit and the bad-pixel fill."""

@@ -1,0 +1,1 @@
+"""The quicklook page and the night's report."""

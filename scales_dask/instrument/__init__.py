@@ -1,0 +1,1 @@
+"""Facts about SCALES: modes, detector geometry, header keywords and quality flags."""

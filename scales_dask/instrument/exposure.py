@@ -1,0 +1,29 @@
+"""What an exposure is, as its header tells it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["bias", "dark", "flat", "lensflat", "scan", "science"]
+Camera = Literal["IFS", "Imager"]
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The facts of one exposure, in one spelling. `keywords.describe` makes it from an array's attrs."""
+
+    source: str  # path or URL
+    kind: Kind
+    camera: Camera
+    clock: str  # such as "5.0 MHz"; empty if the header has none
+    mode: str  # a key of `modes.MODES`, or `modes.IMAGER`; empty for an IFS frame that needs none
+    filter: str  # the imager's; empty for the IFS
+    shape: tuple[int, int]  # (y, x)
+    reads: int  # 0 for a 2-D file of rates
+    frame_time: float  # seconds between reads
+    mjd: float | None = None
+    wavelength: float | None = None  # the monochromator's, in µm
+    target: str = ""
+    ra: float | None = None  # degrees, like the angles below
+    dec: float | None = None
+    position_angle: float | None = None  # PA, else PARANG
+    parallactic_angle: float | None = None

@@ -1,0 +1,27 @@
+"""Data-quality bits. The first three are JWST's."""
+
+import numpy as np
+
+DTYPE = np.uint16
+
+DO_NOT_USE = 1
+SATURATED = 2
+JUMP = 4
+BAD_PIXEL = 8  # hot, dead or unstable in the calibration frames
+FILLED = 16  # the value comes from neighbouring pixels
+REFERENCE = 32  # a border pixel, which sees no light
+NO_CALIBRATION = 64  # a calibration value is missing or unusable here
+LOW_COVERAGE = 128  # most of the voxel's light fell on unusable pixels or off the detector
+AT_BOUND = 256  # the χ² fit holds the voxel at one of its bounds
+
+NAMES = {
+    DO_NOT_USE: "DO_NOT_USE",
+    SATURATED: "SATURATED",
+    JUMP: "JUMP",
+    BAD_PIXEL: "BAD_PIXEL",
+    FILLED: "FILLED",
+    REFERENCE: "REFERENCE",
+    NO_CALIBRATION: "NO_CALIBRATION",
+    LOW_COVERAGE: "LOW_COVERAGE",
+    AT_BOUND: "AT_BOUND",
+}

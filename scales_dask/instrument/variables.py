@@ -1,0 +1,57 @@
+"""The names, dimensions and units of the arrays that steps hand to each other."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import xarray as xr
+
+from . import flags
+
+IMAGE = ("y", "x")
+CUBE = ("wavelength", "lens_y", "lens_x")
+
+_RATE, _VARIANCE = "DN/s", "DN2/s2"
+ATTRS: dict[str, dict[str, Any]] = {
+    "rate": {"long_name": "count rate", "units": _RATE},
+    "flux": {"long_name": "flux in the bin", "units": _RATE},
+    "variance": {"long_name": "variance", "units": _VARIANCE},
+    "dq": {"long_name": "quality", "flag_masks": list(flags.NAMES), "flag_meanings": " ".join(flags.NAMES.values())},
+    "y": {"long_name": "detector y", "units": "pixel"},
+    "x": {"long_name": "detector x", "units": "pixel"},
+    "wavelength": {"long_name": "wavelength", "units": "um"},
+    "wavelength_low": {"long_name": "lower edge of the bin", "units": "um"},
+    "wavelength_high": {"long_name": "upper edge of the bin", "units": "um"},
+    "lens_y": {"long_name": "lenslet row", "units": "lenslet"},
+    "lens_x": {"long_name": "lenslet column", "units": "lenslet"},
+    "lag": {"long_name": "distance between two bins", "units": "bin"},
+    "correlation": {"long_name": "correlation with the bin `lag` further on", "units": "1"},
+    "detector_x": {"long_name": "detector x at REFWAVE", "units": "pixel"},
+    "detector_y": {"long_name": "detector y at REFWAVE", "units": "pixel"},
+    "shift_x": {"long_name": "flexure in detector x", "units": "pixel"},
+    "shift_y": {"long_name": "flexure in detector y", "units": "pixel"},
+    "background": {"long_name": "undispersed background in a pixel", "units": _RATE},
+    "reduced_chi2": {"long_name": "reduced chi-square", "units": "1"},
+    "model": {"long_name": "model image", "units": _RATE},
+    "residual": {"long_name": "rate less the model", "units": _RATE},
+}
+
+
+class Loadable(Protocol):
+    """Calibration arrays that a task fetches when it runs, so that a graph need not carry them."""
+
+    @property
+    def identity(self) -> str: ...
+
+    @property
+    def attrs(self) -> dict[str, Any]: ...
+
+    def load(self) -> xr.Dataset: ...
+
+    def derive(self, make: Callable[..., Any], *args: Any) -> Any: ...
+
+
+def labelled(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset, with the long name and units of each variable that is declared here."""
+    for name, variable in dataset.variables.items():
+        variable.attrs.update(ATTRS.get(str(name), {}))
+    return dataset

@@ -1,0 +1,1 @@
+"""Raw FITS, FITS products, zarr stores and other pipelines' formats."""

@@ -1,0 +1,1 @@
+"""Planning a night, running and resuming it, and clusters."""

@@ -1,0 +1,1 @@
+"""A simulated SCALES, for the demo, tests and benchmarks."""
