@@ -1,0 +1,235 @@
+"""An H2RG: from a rate image to raw reads."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numba as nb
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from ..instrument.geometry import BORDER, CHANNELS
+from .chance import generator
+
+_SLOW_CLOCK = {
+    "clock": "20.0 MHz",
+    "gain": 1.9,
+    "read_noise": 7.0,
+    "pedestal": 11000.0,
+    "saturation": 56000.0,
+    "top": 65535,
+    "pedestal_scatter": 400.0,
+    "reset_noise": 22.0,
+    "channel_drift": 12.0,
+    "flicker": 4.0,
+}
+_ESSENTIAL = {"shape", "clock", "seed", "gain", "read_noise", "pedestal", "saturation", "top", "photon_noise"}
+_ROW_PAUSE = 12  # pixel times between one row and the next
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A detector in its fast clock mode; see also `slow` and `ideal`. Signals are in DN, and 0 switches an effect off.
+
+    The seed fixes the maps. Detectors of one seed and shape have the same flat and bad pixels in any clock mode.
+    """
+
+    shape: tuple[int, int] = (256, 256)
+    clock: str = "5.0 MHz"
+    seed: int = 0
+    gain: float = 7.0  # e⁻/DN
+    read_noise: float = 3.5  # in one read
+    pedestal: float = 650.0
+    saturation: float = 4030.0  # the typical read of a full pixel
+    top: int = 4095  # of the converter
+    photon_noise: bool = True
+    read_noise_scatter: float = 0.08  # relative, from pixel to pixel
+    pedestal_scatter: float = 25.0
+    saturation_scatter: float = 0.006  # relative
+    reset_noise: float = 6.0
+    channel_drift: float = 3.0  # of each channel from read to read; odd and even columns differ by a third of it
+    flicker: float = 2.0  # rms of the 1/f noise
+    nonlinearity: float = 0.06  # the share of the signal that a full pixel loses
+    dark_current: float = 0.3  # DN/s
+    flat_scatter: float = 0.015
+    cross_hatch: float = 0.04  # its depth
+    hot: float = 0.008  # share of the pixels, like the next three
+    dead: float = 0.005
+    unstable: float = 0.003
+    cosmic_rays: float = 0.0003  # struck in each exposure
+
+    @classmethod
+    def slow(cls, shape: tuple[int, int] = (256, 256), **traits: Any) -> "Detector":
+        """A detector in its slow clock mode, which fills 16 bits."""
+        return cls(shape, **_SLOW_CLOCK | traits)
+
+    @classmethod
+    def ideal(cls, shape: tuple[int, int] = (256, 256), **traits: Any) -> "Detector":
+        """A detector with photon noise, read noise, saturation, and only those other effects that are named."""
+        off: dict[str, Any] = {field.name: 0.0 for field in fields(cls) if field.name not in _ESSENTIAL}
+        return cls(shape, **off | traits)
+
+    @property
+    def well(self) -> float:
+        """The typical signal of a full pixel."""
+        return self.saturation - self.pedestal
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """True where pixels see light."""
+        return np.pad(np.ones(np.subtract(self.shape, 2 * BORDER), bool), BORDER)
+
+    @cached_property
+    def hot_pixels(self) -> np.ndarray:
+        return self._pick("hot", self.hot)
+
+    @cached_property
+    def dead_pixels(self) -> np.ndarray:
+        return self._pick("dead", self.dead)
+
+    @cached_property
+    def unstable_pixels(self) -> np.ndarray:
+        return self._pick("unstable", self.unstable)
+
+    @property
+    def bad_pixels(self) -> np.ndarray:
+        return self.hot_pixels | self.dead_pixels | self.unstable_pixels
+
+    @cached_property
+    def hatched_pixels(self) -> np.ndarray:
+        """Thin lines in two directions, where the response is low by `cross_hatch`."""
+        y, x = np.indices(self.shape)
+        lines = generator("hatch", self.seed).random((2, 2 * sum(self.shape))) < 0.03
+        return (lines[0][(x + 0.4 * y).astype(int)] | lines[1][(y - 0.55 * x).astype(int)]) & self.active
+
+    @cached_property
+    def bias(self) -> np.ndarray:
+        """The mean read of an empty pixel."""
+        channels = generator("channels", self.seed, self.clock).standard_normal(CHANNELS)[self._channel]
+        return self.pedestal + self.pedestal_scatter * (self._normal("bias", self.clock) + channels)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Each pixel's read noise, without the rounding to whole numbers, which adds a variance of 1/12."""
+        return self.read_noise * np.exp(self.read_noise_scatter * self._normal("noise"))
+
+    @cached_property
+    def full_level(self) -> np.ndarray:
+        """The read at which each pixel stops rising, unless the converter's top comes first."""
+        return self.saturation + self.well * self.saturation_scatter * self._normal("well")
+
+    @cached_property
+    def dark(self) -> np.ndarray:
+        """DN/s, hot pixels included."""
+        rate = self.dark_current * np.exp(0.2 * self._normal("dark")) * self.active
+        rate[self.hot_pixels] += generator("heat", self.seed).uniform(8, 80, self.hot_pixels.sum())
+        return rate
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """The response to light, with a median of 1; 0 in the border."""
+        y, x = np.indices(self.shape) / max(self.shape)
+        response = 1 + self.flat_scatter * (self._normal("flat") + np.sin(5 * x + 1) * np.cos(4 * y))
+        response *= (1 - self.cross_hatch * self.hatched_pixels) * np.where(self.dead_pixels, 0.02, 1) * self.active
+        return response / np.median(response[self.active])
+
+    def jumps(self, reads: int, seed: object = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The cosmic rays of an exposure: the first read that each is in, its y and x, and its size."""
+        chance = generator("cosmic rays", self.seed, seed)
+        count = round(self.cosmic_rays * self.active.sum()) if reads > 1 else 0
+        y, x = (chance.integers(BORDER, side - BORDER, count) for side in self.shape)
+        return chance.integers(1, max(reads, 2), count), y, x, self.well * chance.uniform(0.04, 0.3, count)
+
+    def expose(self, rate: ArrayLike, reads: int = 10, frame_time: float = 1.0, seed: object = 0) -> np.ndarray:
+        """Raw reads (read, y, x), uint16, of light that gives `rate` DN/s where the flat is 1."""
+        chance = generator("exposure", self.seed, seed)
+        step = (np.asarray(rate) * self.flat + self.dark) * frame_time
+        unstable = np.nonzero(self.unstable_pixels)
+        step[unstable] += chance.uniform(0, 30, unstable[0].size) * frame_time
+        charge = self.reset_noise * chance.standard_normal(self.shape)
+        when, y, x, size = self.jumps(reads, seed)
+        ramp = np.empty((reads, *self.shape), np.uint16)
+        for read in range(reads):
+            now = when == read
+            np.add.at(charge, (y[now], x[now]), size[now])
+            _collect(charge, step, float(self.gain) if self.photon_noise else 0.0, chance)
+            zero = self.bias + self._electronics(generator("electronics", self.seed, seed, read))
+            zero[unstable] += 12 * self.read_noise * chance.integers(0, 2, unstable[0].size)  # telegraph noise
+            _read_out(ramp[read], charge, self._capacity, self._loss, zero, self.noise, float(self.top), chance)
+        return ramp
+
+    @cached_property
+    def _loss(self) -> np.ndarray:
+        return self.nonlinearity * (1 + 0.08 * self._normal("nonlinearity"))
+
+    @cached_property
+    def _capacity(self) -> np.ndarray:
+        """The true signal of a full pixel."""
+        return (self.full_level - self.bias) / (1 - self._loss)
+
+    @property
+    def _channel(self) -> np.ndarray:
+        return np.arange(self.shape[1]) * CHANNELS // self.shape[1]
+
+    def _electronics(self, chance: np.random.Generator) -> np.ndarray:
+        """What one read adds to all pixels, the border too: the channels' offsets, and 1/f noise."""
+        ny, nx = self.shape
+        column, channel = np.arange(nx), self._channel
+        offsets = chance.standard_normal((CHANNELS, 1)) + chance.standard_normal((CHANNELS, 2)) / 3
+        drift = self.channel_drift * offsets[channel, column % 2]
+        if not self.flicker:
+            return drift
+        width = -(-nx // CHANNELS)
+        count = ny * (width + _ROW_PAUSE)
+        length = fft.next_fast_len(count, real=True)
+        power = 1 / np.arange(1, length // 2 + 1, dtype=np.float32)
+        waves = chance.standard_normal(2 * power.size, np.float32).view(np.complex64) * np.sqrt(power / power.sum())
+        series = fft.irfft(np.pad(waves, (1, 0)), length)[:count] * (self.flicker * length / 2)
+        moment = column - np.searchsorted(channel, channel)
+        return drift + series.reshape(ny, -1)[:, np.where(channel % 2, width - 1 - moment, moment)]
+
+    def _normal(self, *purpose: object) -> np.ndarray:
+        return generator(self.seed, *purpose).standard_normal(self.shape)
+
+    def _pick(self, purpose: str, share: float) -> np.ndarray:
+        return (generator(self.seed, purpose).random(self.shape) < share) & self.active
+
+
+@nb.njit(nogil=True, cache=True, error_model="numpy")
+def _collect(charge: np.ndarray, step: np.ndarray, gain: float, chance: np.random.Generator) -> None:
+    """Add one interval's charge, in DN. A gain of 0 adds it without photon noise."""
+    for y in range(charge.shape[0]):
+        for x in range(charge.shape[1]):
+            mean = step[y, x] * gain
+            if mean <= 0:
+                charge[y, x] += step[y, x]
+            elif mean < 10:  # Poisson's distribution, by inversion
+                electrons, term = 0, np.exp(-mean)
+                left = chance.random() - term
+                while left > 0 and term > 0:
+                    electrons += 1
+                    term *= mean / electrons
+                    left -= term
+                charge[y, x] += electrons / gain
+            else:  # a faster stand-in with the same mean, variance and skewness
+                normal = chance.standard_normal()
+                charge[y, x] += (mean + np.sqrt(mean - 1 / 18) * normal + (normal**2 - 1) / 6) / gain
+
+
+@nb.njit(nogil=True, cache=True, error_model="numpy")
+def _read_out(
+    read: np.ndarray,
+    charge: np.ndarray,
+    capacity: np.ndarray,
+    loss: np.ndarray,
+    zero: np.ndarray,
+    noise: np.ndarray,
+    top: float,
+    chance: np.random.Generator,
+) -> None:
+    for y in range(read.shape[0]):
+        for x in range(read.shape[1]):
+            fill = min(charge[y, x] / capacity[y, x], 1.0)
+            signal = capacity[y, x] * fill * (1 - loss[y, x] * fill * (0.6 + 0.4 * fill**3))
+            read[y, x] = min(max(zero[y, x] + signal + noise[y, x] * chance.standard_normal() + 0.5, 0.0), top)
