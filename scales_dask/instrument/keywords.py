@@ -1,0 +1,235 @@
+"""What a header's keywords mean. This is the one place that knows their names and spellings."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from . import geometry, values
+from .errors import InputError, NotScalesError, ScalesWarning, printable
+from .exposure import Camera, Exposure, Kind
+from .modes import IMAGER, MODES, Mode
+
+Attrs = Mapping[str, Any]
+T = TypeVar("T")
+
+KINDS: dict[str, Kind] = {
+    "BIAS": "bias",
+    "DARK": "dark",
+    "FLATLAMP": "flat",
+    "FLATLENS": "lensflat",
+    "CALUNIT": "scan",
+    "WAVECAL": "scan",
+    "MCALUNIT": "scan",  # a master of SCALES-DRP
+    "OBJECT": "science",
+}
+CAMERAS: dict[str, Camera] = {"IFS": "IFS", "IM": "Imager", "IMAGER": "Imager"}
+
+_OWN_KEYWORDS = ("IFSMODE", "MODSLNAM", "DSPRSNAM", "IMGFW2N", "MCLOCK")
+_OWN_NAME = re.compile(r"s[si](\d{6}_\d{5}|\.\d{8}\.)", re.IGNORECASE)
+_NOTHING = {"", "N/A", "NA", "NONE", "NULL", "NAN", "UNKNOWN", "UNDEFINED"}
+_BAND_MARGIN = 0.01  # of a band's width: a scan may end just beyond the nominal edge
+
+
+def describe(attrs: Attrs) -> Exposure:
+    """The facts of the exposure whose reads, slope or cube has these attrs.
+
+    Raises NotScalesError for another instrument's file, and InputError where a keyword that decides how
+    the exposure is reduced is missing or wrong. A date or an angle that cannot be read is left out, with a warning.
+    """
+    source = _source(attrs)
+    if not is_scales(attrs):
+        other = text(attrs, "INSTRUME")
+        cause = f"is not a SCALES exposure ({f'INSTRUME is {other!r}' if other else 'it has no SCALES keywords'})"
+        raise NotScalesError(source, cause, "if it is one, add --set INSTRUME=SCALES")
+    kind = _choice(attrs, "IMTYPE", KINDS, "BIAS, DARK, FLATLAMP, FLATLENS, CALUNIT, WAVECAL or OBJECT")
+    camera = _choice(attrs, "CAMERA", CAMERAS, "IFS or Im")
+    if camera == "Imager" and kind in ("scan", "lensflat"):
+        cause = f"IMTYPE {text(attrs, 'IMTYPE')!r} is for the spectrograph, but CAMERA is the imager"
+        raise InputError(source, cause, "correct one with --set, or leave the file out")
+    mode = _mode(attrs) if camera == "IFS" and kind in ("scan", "lensflat", "science") else None
+    parallactic, position = (_optional(attrs, key, values.angle) for key in ("PARANG", "PA"))
+    ny, nx = attrs["frame_shape"]
+    return Exposure(
+        source=source,
+        kind=kind,
+        camera=camera,
+        clock=_clock(attrs),
+        mode=IMAGER if camera == "Imager" else mode.name if mode else "",
+        filter=_filter(attrs) if camera == "Imager" else "",
+        shape=(int(ny), int(nx)),
+        reads=int(attrs["reads"]),
+        frame_time=float(attrs["frame_time"]),
+        mjd=_date(attrs),
+        wavelength=_wavelength(attrs, mode) if mode and kind == "scan" else None,
+        target=text(attrs, "TARGNAME") or text(attrs, "OBJECT"),
+        ra=_optional(attrs, "RA", lambda value: _within(values.angle(value, hours=True), 0, 360)),
+        dec=_optional(attrs, "DEC", lambda value: _within(values.angle(value), -90, 90)),
+        position_angle=parallactic if position is None else position,
+        parallactic_angle=parallactic,
+    )
+
+
+def is_scales(attrs: Attrs) -> bool:
+    """Whether INSTRUME says SCALES or, where it says nothing, other keywords or the file's name do."""
+    if instrument := text(attrs, "INSTRUME"):
+        return "SCALES" in instrument.upper()
+    named = bool(_OWN_NAME.match(str(attrs.get("stem", ""))))
+    return named or text(attrs, "CAMERA").upper() in CAMERAS or any(key in attrs for key in _OWN_KEYWORDS)
+
+
+def text(attrs: Attrs, key: str) -> str:
+    """A keyword's value without spaces around it; empty if it is missing or says that there is none."""
+    value = str(attrs.get(key)).strip()
+    return "" if value.upper() in _NOTHING else value
+
+
+def frame_time(attrs: Attrs, reads: int) -> float:
+    """The seconds between reads, which are EXPTIME / NREADS, for a file that holds this many reads a ramp."""
+    source = _source(attrs)
+    if not is_scales(attrs) and (text(attrs, "INSTRUME") or not text(attrs, "EXPTIME")):
+        cause = "is not a SCALES exposure, so the time between its reads is unknown"
+        raise NotScalesError(source, cause, "to fit it in Python, give open_reads a frame_time")
+    seconds = _positive(attrs, "EXPTIME", "SECONDS", "s|sec|seconds")
+    planned = _positive(attrs, "NREADS", "N") if text(attrs, "NREADS") else reads
+    if planned < reads or planned % 1:
+        cause = f"NREADS is {planned:g} but the file holds {reads} reads, so the time between them is unclear"
+        raise InputError(source, cause, f"add --set NREADS={reads} if EXPTIME covers them all")
+    if planned > reads:
+        _warn(attrs, f"holds {reads} of its {planned:g} reads; they are taken to be EXPTIME / NREADS apart")
+    return seconds / planned
+
+
+def angle_offset(attrs: Attrs) -> float:
+    """Degrees to add to the header's angle to get the position angle of +y. Users set it as PAOFFSET."""
+    return _required(attrs, "PAOFFSET", values.angle, "DEGREES") if text(attrs, "PAOFFSET") else 0.0
+
+
+def plate_scale(attrs: Attrs, camera: Camera) -> float:
+    """Arcseconds a pixel of the imager, or a lenslet of the spectrograph. Users may set it as SKYSCALE."""
+    if text(attrs, "SKYSCALE"):
+        return _positive(attrs, "SKYSCALE", "ARCSECONDS")
+    return geometry.IMAGER_SCALE if camera == "Imager" else geometry.LENSLET_SCALE
+
+
+def _source(attrs: Attrs) -> str:
+    return str(attrs.get("source", "the exposure"))
+
+
+def _warn(attrs: Attrs, message: str) -> None:
+    warnings.warn(printable(f"{_source(attrs)}: {message}"), ScalesWarning, stacklevel=2)
+
+
+def _required(attrs: Attrs, key: str, parse: Callable[[str], T], example: str) -> T:
+    value, remedy = text(attrs, key), f"correct the header, or add --set {key}={example}"
+    if not value:
+        raise InputError(_source(attrs), f"{key} is missing", remedy)
+    try:
+        return parse(value)
+    except ValueError as error:
+        raise InputError(_source(attrs), f"{key} {value!r} {error}", remedy) from None
+
+
+def _optional(attrs: Attrs, key: str, parse: Callable[[str], float]) -> float | None:
+    try:
+        return parse(value) if (value := text(attrs, key)) else None
+    except ValueError as error:
+        _warn(attrs, f"{key} {value!r} {error}, and is left out; --set {key}=VALUE corrects it")
+        return None
+
+
+def _positive(attrs: Attrs, key: str, example: str, units: str = "") -> float:
+    def parse(value: str) -> float:
+        if (result := values.number(value, units)) <= 0:
+            raise ValueError("is not positive")
+        return result
+
+    return _required(attrs, key, parse, example)
+
+
+def _within(value: float, low: float, high: float) -> float:
+    if not low <= value <= high:
+        raise ValueError(f"is not between {low:g} and {high:g}")
+    return value
+
+
+def _letters(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name).upper()
+
+
+def _choice(attrs: Attrs, key: str, choices: Mapping[str, T], known: str) -> T:
+    def parse(value: str) -> T:
+        if _letters(value) not in choices:
+            raise ValueError("is unknown")
+        return choices[_letters(value)]
+
+    return _required(attrs, key, parse, f"VALUE, one of {known}")
+
+
+def _clock(attrs: Attrs) -> str:
+    clock = text(attrs, "MCLOCK")
+    try:
+        return f"{values.number(clock, 'mhz')} MHz"
+    except ValueError:
+        return clock.lower()
+
+
+def _filter(attrs: Attrs) -> str:
+    """The filters in the beam, in one case and order. The wheel's own keyword comes first."""
+    for key in ("IMGFW2N", "FILTER"):
+        names = {name.strip().capitalize() for name in text(attrs, key).split("+")} - {"", "Open", "Clear", "Empty"}
+        if names:
+            return "+".join(sorted(names))
+    return ""
+
+
+def _named_mode(name: str) -> Mode | None:
+    for mode in MODES.values():
+        spellings = [mode.name, *([mode.alias, f"LowRes-{mode.alias}"] if mode.alias else [])]
+        if _letters(name) in map(_letters, spellings):
+            return mode
+    return None
+
+
+def _mode_in_beam(attrs: Attrs) -> Mode | None:
+    parts = re.fullmatch(r"(.+?)(PRISM|GRATING)?", _letters(text(attrs, "DSPRSNAM")))
+    if not parts:
+        return None
+    module, implied = _letters(text(attrs, "MODSLNAM")), {"PRISM": "LOWRES", "GRATING": "MEDRES"}.get(parts[2], "")
+    if implied and module in ("LOWRES", "MEDRES") and module != implied:
+        cause = f"MODSLNAM {text(attrs, 'MODSLNAM')!r} does not go with DSPRSNAM {text(attrs, 'DSPRSNAM')!r}"
+        raise InputError(_source(attrs), cause, "name the mode with --set IFSMODE=MODE")
+    return _named_mode((implied or module) + parts[1])
+
+
+def _mode(attrs: Attrs) -> Mode:
+    """What was in the beam, else IFSMODE. An IFSMODE that the user has set beats both."""
+    stated = _named_mode(text(attrs, "IFSMODE"))
+    beam = None if "IFSMODE" in attrs.get("corrected", ()) else _mode_in_beam(attrs)
+    if beam and text(attrs, "IFSMODE") and stated != beam:
+        _warn(attrs, f"IFSMODE {text(attrs, 'IFSMODE')!r} is stale; {beam.name} was in the beam, and is used")
+    return beam or stated or _choice(attrs, "IFSMODE", dict[str, Mode](), ", ".join(MODES))
+
+
+def _wavelength(attrs: Attrs, mode: Mode) -> float:
+    low, high = mode.band
+    margin = _BAND_MARGIN * (high - low)
+
+    def parse(value: str) -> float:
+        if not low - margin <= (microns := values.number(value, "nm") / 1000) <= high + margin:
+            raise ValueError(f"is outside {mode.name}'s band of {1000 * low:g} to {1000 * high:g} nm")
+        return microns
+
+    return _required(attrs, "MONOWAVE", parse, "NANOMETRES")
+
+
+def _date(attrs: Attrs) -> float | None:
+    """MJD, else DATE-OBS; but a DATE-OBS that the user has set comes first."""
+    corrected = attrs.get("corrected", ())
+    if "DATE-OBS" not in corrected or "MJD" in corrected:
+        for key in ("MJD", "MJD-OBS"):
+            if day := _optional(attrs, key, lambda value: _within(values.number(value), 15020, 124593)):  # 1900-2200
+                return day
+    clock = text(attrs, "UTC") or text(attrs, "UT") or text(attrs, "TIME-OBS")
+    return _optional(attrs, "DATE-OBS", lambda value: values.mjd(value, clock))

@@ -1,0 +1,17 @@
+"""Limits on what we accept. They lie well above real use, and are checked before anything is allocated."""
+
+from .errors import InputError
+
+MAX_SIDE = 8192  # pixels
+MAX_READS = 10_000  # in a file, over all its ramps
+MAX_CARDS = 20_000  # in a header
+MAX_EXTENSIONS = 100  # searched for an image
+MAX_BYTES = 32 << 30  # of a file, unpacked
+MAX_TEXT_BYTES = 256 << 20  # of a list or a TOML file
+MAX_BINS = 10_000
+
+
+def check_bins(bins: int | None) -> None:
+    """Refuse a number of wavelength bins that is out of bounds. None stands for the default."""
+    if bins is not None and not 1 <= bins <= MAX_BINS:
+        raise InputError("--bins", f"{bins} is not between 1 and {MAX_BINS}", "leave it out for about two pixels a bin")

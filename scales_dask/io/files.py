@@ -1,0 +1,179 @@
+"""Files on a local disk or behind an fsspec URL, treated alike. A place is a path or a URL."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+
+from ..instrument.errors import InputError
+
+Place = str | os.PathLike[str]
+Buffer = bytes | memoryview
+
+_SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
+_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
+
+
+def is_local(place: Place) -> bool:
+    text = os.fspath(place)
+    return text.startswith("file://") or not _SCHEME.match(text)
+
+
+def resolve(place: Place) -> str:
+    """A URL, or an absolute path, which means the same on every worker. Symbolic links keep their names."""
+    text = os.fspath(place)
+    if not is_local(text):
+        return text.rstrip("/")
+    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))  # noqa: PTH100, PTH111
+
+
+def join(place: Place, *parts: str) -> str:
+    return "/".join([resolve(place).rstrip("/"), *parts])
+
+
+def basename(place: Place) -> str:
+    return resolve(place).rpartition("/")[2]
+
+
+def parent(place: Place) -> str:
+    return resolve(place).rpartition("/")[0] or "/"
+
+
+def check_name(name: str) -> str:
+    """A name below a folder, such as night1/stem. One that could lead out of the folder is refused."""
+    if "\0" in name or any(part in ("", ".", "..") for part in re.split(r"[/\\]", name)):
+        raise InputError(name, "is not a name inside the output folder", "rename the file")
+    return name
+
+
+def filesystem(place: Place) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system of a place, and the path in it. Listings are never cached, since others add files."""
+    if is_local(place):
+        return fsspec.filesystem("file"), resolve(place)
+    try:
+        return fsspec.core.url_to_fs(resolve(place), use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        remedy = "check the URL's scheme; for s3:// install scales-dask[s3]"
+        raise InputError(place, f"cannot be reached ({error})", remedy) from None
+
+
+@contextmanager
+def reading(place: Place) -> Iterator[None]:
+    """Turn whatever the file system raises into one line that names the place."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except FileNotFoundError:
+        raise InputError(place, "does not exist", "check the name, and any link that leads to it") from None
+    except Exception as error:
+        # Each remote file system has errors of its own, which are not OSErrors.
+        if is_local(place) and not isinstance(error, OSError):
+            raise
+        cause = f"cannot be read ({getattr(error, 'strerror', None) or error})"
+        raise InputError(place, cause, "check its permissions and the connection to it") from error
+
+
+def exists(place: Place) -> bool:
+    fs, path = filesystem(place)
+    return bool(fs.exists(path))
+
+
+def info(place: Place) -> dict[str, Any]:
+    """fsspec's `size` and `type` of what a place leads to, and a `stamp` that changes when a file does."""
+    if is_local(place):
+        path = Path(resolve(place))
+        status = path.stat()
+        kind = "file" if path.is_file() else "directory" if path.is_dir() else "other"
+        return {"size": status.st_size, "type": kind, "stamp": str(status.st_mtime_ns)}
+    fs, key = filesystem(place)
+    found = fs.info(key)
+    stamps = (found.get(name) for name in ("ETag", "etag", "mtime", "LastModified", "Last-Modified", "created"))
+    return {"size": found["size"], "type": found["type"], "stamp": str(next(filter(None, stamps), ""))}
+
+
+def listdir(place: Place) -> dict[str, bool]:
+    """The names in a folder, in order, and whether each leads to a folder. A missing folder is empty."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if is_local(place):
+            with os.scandir(resolve(place)) as entries:
+                return dict(sorted((entry.name, os.path.isdir(entry)) for entry in entries))  # noqa: PTH112
+        fs, path = filesystem(place)
+        found = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in fs.ls(path, detail=True)}
+        return {key.rpartition("/")[2]: found[key] for key in sorted(found) if key != path.rstrip("/")}
+    return {}
+
+
+def sizes(folder: Place) -> dict[str, int]:
+    """The size of every file below a folder, by its name relative to the folder."""
+    fs, path = filesystem(folder)
+    with suppress(FileNotFoundError):  # another run may be removing it
+        return {key[len(path) + 1 :]: entry["size"] for key, entry in fs.find(path, detail=True).items()}
+    return {}
+
+
+def open_binary(place: Place, block: int = 1 << 16) -> IO[bytes]:
+    """A file to read. A remote one fetches `block` bytes ahead, where s3fs would fetch 50 MB."""
+    if is_local(place):
+        return Path(resolve(place)).open("rb")
+    fs, path = filesystem(place)
+    return fs.open(path, "rb", block_size=block, cache_type="readahead")
+
+
+def read_bytes(place: Place) -> bytes:
+    fs, path = filesystem(place)
+    return fs.cat_file(path)
+
+
+def write_whole(place: Place, content: Buffer | Iterable[Buffer]) -> int:
+    """Write a file that appears under its name only when it is whole, and return its size.
+
+    A local file is renamed into place. An object store shows an object only once it has all of it.
+    """
+    pieces = [content] if isinstance(content, bytes | memoryview) else content
+    if not is_local(place):
+        fs, path = filesystem(place)
+        if "s3" not in fs.protocol:  # there it would ask for the bucket, or make it, once for each file
+            fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        fs.pipe_file(path, whole := b"".join(pieces))
+        return len(whole)
+    target = Path(resolve(place))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            size = sum(file.write(piece) for piece in pieces)
+        partial.replace(target)
+    except BaseException as error:
+        partial.unlink(missing_ok=True)
+        if isinstance(error, OSError):
+            error.filename = str(target)
+        raise
+    return size
+
+
+def is_partial(name: str) -> bool:
+    """Whether this is the name under which `write_whole` keeps a file until it is whole."""
+    return bool(_PARTIAL.fullmatch(name))
+
+
+def remove(place: Place) -> None:
+    """Remove a file, or a folder with all in it, if it is there. A link is removed, not followed."""
+    with suppress(FileNotFoundError):
+        if is_local(place):
+            path = Path(resolve(place))
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+            return
+        fs, key = filesystem(place)
+        found = fs.find(key)
+        if fsspec.core.has_magic(key):  # rm would take brackets in a name for a pattern
+            for name in found:
+                fs.rm_file(name)
+        elif found:
+            fs.rm(found)

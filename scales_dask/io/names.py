@@ -1,0 +1,36 @@
+"""What a file's name says."""
+
+import re
+
+from . import files
+
+STORE = ".zarr"
+_FITS = re.compile(r"\.(fits|fit|fts)(\.fz)?(\.gz)?$|\.fz$", re.IGNORECASE)
+# The endings that the instrument, SCALES-DRP and we add to the stem of a raw file.
+_RATES = re.compile(r"_(qramp|L1|L1_ramp|ql|mbias|mdark|mflatlamp|mflatlens|[\d.]+_mcalunit)$", re.IGNORECASE)
+_CUBE = re.compile(r"_((opt|chi)_(L2|cube)|L2|ql_cube|cube_flatlens)$", re.IGNORECASE)
+
+
+def is_fits(name: str) -> bool:
+    return bool(_FITS.search(name))
+
+
+def stem_of(source: files.Place) -> str:
+    """A file's name without the endings of its format. Keck's archive puts dots inside a stem."""
+    name = files.basename(source)
+    stem = name.removesuffix(STORE) if name.endswith(STORE) else _FITS.sub("", name)
+    return stem if stem.strip(".") else name
+
+
+def rate_ending(stem: str) -> str:
+    """The ending, in lower case, that marks a fitted ramp, such as "qramp" or "l1"; empty if there is none."""
+    return match[1].lower() if (match := _RATES.search(stem)) else ""
+
+
+def is_cube(stem: str) -> bool:
+    return bool(_CUBE.search(stem))
+
+
+def raw_stem(stem: str) -> str:
+    """The stem of the raw file from which a file of this stem was made."""
+    return _RATES.sub("", _CUBE.sub("", stem))

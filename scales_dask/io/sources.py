@@ -1,0 +1,184 @@
+"""Finding the inputs that users name: folders, files, globs, @lists, URLs and ingested stores."""
+
+import glob
+import os
+import unicodedata
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from ..instrument.errors import InputError, NotScalesError
+from . import files, names, stores
+from .names import stem_of
+from .text import read_text
+
+__all__ = ["find_inputs", "stem_of"]
+
+Found = str | InputError
+
+
+def find_inputs(
+    raws: files.Place | Iterable[files.Place],
+    *,
+    exclude: Iterable[files.Place] = (),
+    problems: list[InputError] | None = None,
+) -> list[str]:
+    """The absolute path or URL of each input, once, in the order given. No file is opened but lists.
+
+    Folders are searched to any depth, except hidden ones and those in `exclude`. What is named and cannot be
+    found raises InputError, or is added to `problems` if that is given. So is each file that a search passes
+    over, as a NotScalesError: one that is not FITS, or was made from a raw file that is there too.
+    """
+    search = _Search(exclude)
+    given = [raws] if isinstance(raws, str | os.PathLike) else raws
+    found = [entry for raw in given for entry in search.expand(os.fspath(raw))]
+    inputs: dict[str, str] = {}
+    for entry in _without_copies(found, search.named):
+        if isinstance(entry, str):
+            inputs.setdefault(_real(entry), entry)
+        elif problems is not None:
+            problems.append(entry)
+        elif not isinstance(entry, NotScalesError):
+            raise entry
+    return list(inputs.values())
+
+
+def _real(place: files.Place) -> str:
+    return os.path.realpath(files.resolve(place)) if files.is_local(place) else files.resolve(place)
+
+
+class _Search:
+    def __init__(self, exclude: Iterable[files.Place]) -> None:
+        self.excluded = set(map(_real, exclude))
+        self.seen: set[str] = set()  # lists, which other lists may lead back to
+        self.named: set[str] = set()  # files that the user named one by one
+
+    def expand(self, raw: str) -> Iterator[Found]:
+        try:
+            with files.reading(raw.removeprefix("@")):
+                if not raw.strip():
+                    raise InputError("RAW", "is an empty name", "name a folder, a file, a glob or an @list")
+                if raw.startswith("@") and not files.exists(raw):
+                    yield from self._listed(files.resolve(raw[1:]))
+                elif files.exists(raw) or not glob.has_magic(raw):  # a real name may hold brackets
+                    yield from self._named(files.resolve(raw))
+                else:
+                    yield from self._matched(raw)
+        except InputError as error:
+            yield error
+
+    def _named(self, place: str) -> Iterator[Found]:
+        if files.info(place)["type"] != "directory":
+            self.named.add(place)
+            yield place
+        else:
+            found = list(self._folder(place, ()))
+            yield from found
+            if not any(isinstance(entry, str) for entry in found):
+                yield InputError(place, "holds no FITS file or ingested exposure", "check the path")
+
+    def _matched(self, pattern: str) -> Iterator[Found]:
+        if files.is_local(pattern):
+            # The folders before the pattern are real names, whatever characters they hold.
+            whole = Path(files.resolve(pattern))
+            root = next(folder for folder in whole.parents if folder.is_dir())
+            found = glob.glob(str(whole.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+            matches = [files.join(root, name) for name in found]
+        else:
+            fs, path = files.filesystem(pattern)
+            matches = [fs.unstrip_protocol(match) for match in fs.glob(path)]
+        if not matches:
+            raise InputError(pattern, "matches no file", "check the pattern")
+        for place in sorted(map(files.resolve, matches)):
+            if not self._is_excluded(place, pattern) and f"{names.STORE}/" not in place[len(_fixed_part(pattern)) :]:
+                is_folder = not names.is_fits(place) and files.info(place)["type"] == "directory"
+                yield from self._entry(place, is_folder)
+
+    def _is_excluded(self, place: str, pattern: str) -> bool:
+        """Whether a match lies in an excluded folder that the pattern does not itself name."""
+        real, root = f"{_real(place)}/", f"{_real(files.parent(_fixed_part(pattern) + '*'))}/"
+        return any(real.startswith(f"{out}/") and not root.startswith(f"{out}/") for out in self.excluded)
+
+    def _listed(self, place: str) -> Iterator[Found]:
+        if _real(place) in self.seen:
+            return
+        self.seen.add(_real(place))
+        lines = [line for line in map(str.strip, read_text(place).split("\n")) if line and not line.startswith("#")]
+        if not lines:
+            raise InputError(place, "lists no file", "put one name on each line")
+        for line in lines:
+            line = line[1:-1] if line[0] == line[-1] and line[0] in "\"'" and len(line) > 2 else line
+            marker, name = ("@", line[1:]) if line.startswith("@") else ("", line)
+            try:
+                yield from self.expand(marker + _locate(name, place))
+            except InputError as error:
+                yield error
+
+    def _folder(self, place: str, above: tuple[str, ...]) -> Iterator[Found]:
+        """All below a folder. `above` holds the folders that led here, to which a link may lead back."""
+        try:
+            with files.reading(place):
+                entries = files.listdir(place)
+                if place.endswith(names.STORE) and "reads" in entries:
+                    yield place
+                    return
+                if stores.MARK in entries and stores.layout_of(place) != "raw":
+                    return
+        except InputError as error:
+            yield error
+            return
+        inside = (*above, _real(place))
+        for name, is_folder in entries.items():
+            if not name.startswith(".") and name != stores.MARK:
+                yield from self._entry(files.join(place, name), is_folder, inside)
+
+    def _entry(self, place: str, is_folder: bool, above: tuple[str, ...] = ()) -> Iterator[Found]:
+        if not is_folder:
+            yield place if names.is_fits(place) else NotScalesError(place, "is not a FITS file", "it is left out")
+        elif _real(place) not in (*above, *self.excluded):
+            yield from self._folder(place, above)
+
+
+def _fixed_part(pattern: str) -> str:
+    """A pattern up to its first wildcard."""
+    whole = files.resolve(pattern)
+    return whole[: min((at for at in map(whole.find, "*?") if at >= 0), default=whole.rfind("["))]
+
+
+def _locate(name: str, list_place: str) -> str:
+    """What a list's line means. A relative name is looked for beside the list and in the current folder."""
+    if not files.is_local(name) or name.startswith(("/", "~", "file://")):
+        options = [files.resolve(name)]
+    else:
+        options = [files.resolve(files.join(files.parent(list_place), name)), files.resolve(name)]
+    # Windows writes backslashes, and macOS may write an accent apart from its letter.
+    for respell in (str, _slashes, *(lambda text, f=f: unicodedata.normalize(f, text) for f in ("NFC", "NFD"))):
+        present = {_real(place): place for place in map(respell, options) if files.exists(place)}  # type: ignore[arg-type]
+        if len(present) > 1:
+            cause = f"{name!r} is both beside the list and in the current folder"
+            raise InputError(list_place, cause, "give its full path")
+        if present:
+            return present.popitem()[1]
+    return options[-1] if glob.has_magic(name) and glob.glob(name) else options[0]  # noqa: PTH207
+
+
+def _slashes(text: str) -> str:
+    return files.resolve(text.replace("\\", "/"))
+
+
+def _without_copies(found: list[Found], named: set[str]) -> Iterator[Found]:
+    """Pass over what a search found that is the same exposure as another input, so that none counts twice."""
+    plain: dict[tuple[str, str], str] = {}
+    for place in sorted((entry for entry in found if isinstance(entry, str)), key=len):
+        plain.setdefault((files.parent(place), stem_of(place)), place)
+    anywhere = {stem: place for (_, stem), place in plain.items()}
+    for entry in found:
+        if isinstance(entry, str) and entry not in named:
+            folder, stem = files.parent(entry), stem_of(entry)
+            raw, first = names.raw_stem(stem), plain[folder, stem]
+            # The instrument puts its fitted ramp beside the raw file; pipelines put their products elsewhere.
+            origin = plain.get((folder, raw)) if names.rate_ending(stem) == "qramp" else anywhere.get(raw)
+            if raw != stem and origin:
+                entry = NotScalesError(entry, f"was made from {files.basename(origin)}", "name it to reduce it too")
+            elif first != entry and entry.lower().endswith((".gz", ".fz")):
+                entry = NotScalesError(entry, f"is a packed copy of {files.basename(first)}", "name it to use it")
+        yield entry

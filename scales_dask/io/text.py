@@ -1,0 +1,49 @@
+"""Text files that people write: lists of inputs and TOML."""
+
+import codecs
+
+from ..instrument import limits
+from ..instrument.errors import InputError
+from . import files
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(place: files.Place) -> str:
+    """A file's text, with "\\n" between lines and no byte-order mark. A legacy code page is refused, not guessed."""
+    with files.reading(place):
+        pieces, size = [], 0
+        with files.open_binary(place) as file:
+            while piece := file.read(1 << 20):
+                pieces.append(piece)
+                if (size := size + len(piece)) > limits.MAX_TEXT_BYTES:
+                    raise InputError(place, f"is over {limits.MAX_TEXT_BYTES >> 20} MiB of text", "check the path")
+    data = b"".join(pieces)
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(place, f"line {line} is not {encoding.upper()} text", "save the file as UTF-8") from None
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a\0")  # DOS ends a file with ^Z
+    if "\0" in text:
+        raise InputError(place, "is not a text file", "save the file as UTF-8")
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if max(even, odd) > len(data) / 4 > min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
