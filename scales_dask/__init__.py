@@ -16,7 +16,7 @@ _HOMES = {
     "extract": "steps.cubes",
     "fit_ramps": "steps.slopes",
     "open_calibration": "calibration.library",
-    "open_products": "io.products",
+    "open_products": "io.series",
     "open_reads": "io.reads",
     "reduce": "jobs",
     "spectrum": "spectra.aperture",
