@@ -25,6 +25,10 @@ def is_local(place: Place) -> bool:
     return text.startswith("file://") or not _SCHEME.match(text)
 
 
+def is_link(place: Place) -> bool:
+    return is_local(place) and Path(resolve(place)).is_symlink()
+
+
 def resolve(place: Place) -> str:
     """A URL, or an absolute path, which means the same on every worker. Symbolic links keep their names."""
     text = os.fspath(place)
@@ -139,7 +143,7 @@ def write_whole(place: Place, content: Buffer | Iterable[Buffer]) -> int:
     pieces = [content] if isinstance(content, bytes | memoryview) else content
     if not is_local(place):
         fs, path = filesystem(place)
-        if "s3" not in fs.protocol:  # there it would ask for the bucket, or make it, once for each file
+        if not fs.async_impl:  # an object store has no folders, and s3fs would make a mistyped bucket
             fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         fs.pipe_file(path, whole := b"".join(pieces))
         return len(whole)
@@ -156,6 +160,15 @@ def write_whole(place: Place, content: Buffer | Iterable[Buffer]) -> int:
             error.filename = str(target)
         raise
     return size
+
+
+def write_all(folder: Place, contents: dict[str, Buffer]) -> dict[str, int]:
+    """Write many files below a folder, at once where it is an object store, and return their sizes."""
+    if is_local(folder) or not filesystem(folder)[0].async_impl:
+        return {name: write_whole(join(folder, name), content) for name, content in contents.items()}
+    fs, path = filesystem(folder)
+    fs.pipe({f"{path}/{name}": bytes(content) for name, content in contents.items()})
+    return {name: len(content) for name, content in contents.items()}
 
 
 def is_partial(name: str) -> bool:

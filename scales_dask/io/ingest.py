@@ -31,8 +31,7 @@ class StoredImage:
         return np.dtype(json.loads(self.document)["data_type"])
 
     def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
-        path = zarr.storage.StorePath(stores.zarr_store(self.place))
-        array = zarr.Array.from_dict(path, json.loads(self.document))
+        array = stores.open_array(self.place, self.document)
         height, per_ramp = array.chunks[-2], math.prod(array.shape[-3:-2])
         ramps, reads = np.divmod(planes, per_ramp)
         edges = [rows.start, *range(rows.start - rows.start % height + height, rows.stop, height), rows.stop]

@@ -95,9 +95,11 @@ class FitsImage:
                 self._decode(np.frombuffer(block, stored).reshape(-1, nx)[:, columns], target)
 
     def _decode(self, stored: np.ndarray, out: np.ndarray) -> None:
-        if self.dtype == out.dtype == np.uint16:
-            out[...] = stored.view(">u2")
-            out ^= 0x8000
+        if self.dtype == np.uint16:
+            counts = out if out.dtype == np.uint16 else np.empty(out.shape, np.uint16)
+            counts[...] = stored.view(">u2")
+            counts ^= 0x8000  # adds BZERO
+            out[...] = counts  # numpy copies nothing when they are one array
             return
         values = stored.astype(self.dtype)
         if (self.scale, self.zero) != (1, 0):

@@ -13,7 +13,7 @@ from ..instrument import flags, values
 from ..instrument import keywords as header
 from ..instrument.errors import InputError, NotScalesError
 from ..instrument.variables import ATTRS, IMAGE
-from . import files, names, raw, rates
+from . import files, names, rates, raw
 from .headers import COMMENTARY, STRUCTURAL
 from .ingest import open_input
 from .tiles import lazy_image

@@ -38,7 +38,8 @@ def write_dataset(place: files.Place, dataset: xr.Dataset, layout: Layout) -> di
     dataset = dataset.compute() if dataset.chunks else dataset
     remove(place)
     coordinates = {str(name): set(c.dims) for name, c in dataset.coords.items() if name not in dataset.dims}
-    arrays, sizes = {}, {}
+    arrays = {}
+    contents: dict[str, files.Buffer] = {}
     for name, variable in dataset.variables.items():
         values = np.asarray(variable.values, variable.dtype.newbyteorder("<"), order="C")
         if values.dtype.kind not in "biuf":
@@ -48,10 +49,10 @@ def write_dataset(place: files.Place, dataset: xr.Dataset, layout: Layout) -> di
             attrs["coordinates"] = " ".join(own)
         packed = values.dtype.kind != "f" and values.nbytes > _PACK_ABOVE
         arrays[name] = _array_document(values, variable.dims, attrs, packed)
-        content = {MARK: _to_json(arrays[name]), ".".join("c" + "0" * values.ndim): values.reshape(-1).view("u1").data}
-        for key, data in content.items():
-            data = numcodecs.Zstd(1).encode(data) if packed and key != MARK else data
-            sizes[f"{name}/{key}"] = files.write_whole(files.join(place, str(name), key), data)
+        contents[f"{name}/{MARK}"] = _to_json(arrays[name])
+        chunk = values.reshape(-1).view(np.uint8).data
+        contents[f"{name}/c{'.0' * values.ndim}"] = numcodecs.Zstd(1).encode(chunk) if packed else chunk
+    sizes = files.write_all(place, contents)
     return {**sizes, MARK: write_attrs(place, layout, dataset.attrs, sizes, arrays)}
 
 
@@ -157,6 +158,11 @@ def zarr_store(place: files.Place, *, read_only: bool = True) -> Any:
         return zarr.storage.LocalStore(files.resolve(place), read_only=read_only)
     options = {"use_listings_cache": False}
     return zarr.storage.FsspecStore.from_url(files.resolve(place), storage_options=options, read_only=read_only)
+
+
+def open_array(place: files.Place, document: str) -> zarr.Array:
+    """The array at a place, given the text of its `zarr.json`, which saves a task from fetching it."""
+    return zarr.Array.from_dict(zarr.storage.StorePath(zarr_store(place)), json.loads(document))
 
 
 def remove(place: files.Place) -> None:
