@@ -1,0 +1,59 @@
+"""A calibration on disk or in an object store: a zarr group with one subgroup for each part."""
+
+import re
+from collections.abc import Iterable
+from functools import partial
+
+from ..instrument.errors import InputError
+from ..io import files, stores
+from .parts import Part
+
+LAYOUT: stores.Layout = "calibration"
+IN_OUT = "calibration.zarr"  # where `reduce` keeps it
+_PART_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}")
+
+
+def place_of(store: str, part: Part) -> str:
+    return files.join(store, f"{part.kind}-{part.identity}")
+
+
+def read_parts(store: str) -> list[Part]:
+    """A handle on each whole part in the store. No array is read."""
+    if stores.read_attrs(store, LAYOUT) is None:
+        raise InputError(store, "is not a calibration", "give a store that `calibrate` or `reduce` has written")
+    places = (files.join(store, name) for name, is_folder in sorted(files.listdir(store).items()) if is_folder)
+    return [part for place in places if (part := _read_part(place))]
+
+
+def create(store: str) -> None:
+    """Make an empty store, unless one is there. A folder that holds anything else is refused."""
+    if stores.read_attrs(store, LAYOUT) is not None:
+        return
+    if files.exists(store) and any(not name.startswith(".") for name in files.listdir(store)):
+        raise InputError(store, "holds files, and is not a calibration", "give a new or empty folder")
+    stores.write_attrs(store, LAYOUT, {})
+
+
+def write_part(store: str, part: Part) -> Part:
+    """Put the part in the store, and return a handle on the stored copy."""
+    place = place_of(store, part)
+    dataset = part.load().copy()
+    dataset.attrs = {**dataset.attrs, **part.attrs}
+    stores.write_dataset(place, dataset, LAYOUT)
+    return Part(dataset.attrs, partial(stores.open_dataset, place, LAYOUT))
+
+
+def keep_only(store: str, parts: Iterable[Part]) -> None:
+    """Remove the store's other parts, and any that a run left half written."""
+    wanted = {place_of(store, part) for part in parts}
+    for name in files.listdir(store):
+        place = files.join(store, name)
+        if files.is_partial(name):
+            files.remove(place)
+        elif _PART_NAME.fullmatch(name) and place not in wanted:
+            stores.remove(place)
+
+
+def _read_part(place: str) -> Part | None:
+    attrs = stores.read_attrs(place, LAYOUT)
+    return None if attrs is None else Part(attrs, partial(stores.open_dataset, place, LAYOUT))
