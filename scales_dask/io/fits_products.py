@@ -13,7 +13,7 @@ from ..instrument.errors import InputError
 from ..instrument.flags import DTYPE
 from ..instrument.variables import CUBE, IMAGE, labelled
 from . import files, headers, raw, wcs
-from .fits_writer import image, table
+from .fits_writer import image, image_in_pieces, pieces, table
 
 # A cube's scalars, and the keywords that hold them.
 SCALARS = {"shift_x": "SHIFTX", "shift_y": "SHIFTY", "background": "BACKGRND", "reduced_chi2": "REDCHI2"}
@@ -65,7 +65,7 @@ def _planes(dataset: xr.Dataset, name: str, dims: tuple[str, ...], axes: dict[st
     """The values, their errors and their flags, on one grid."""
     values, variance, dq = (dataset.variables[v].transpose(..., *dims).values for v in (name, "variance", "dq"))
     yield from image(None, values, {**axes, **product_cards({**dataset.attrs, **scalar_cards(dataset)})})
-    yield from image("UNCERT", variance, {**_UNIT, **axes}, convert=np.sqrt)
+    yield from image_in_pieces("UNCERT", variance.shape, map(np.sqrt, pieces(variance)), {**_UNIT, **axes})
     yield from image("DQ", dq, axes, "int16")  # every flag fits, and with no BZERO the file can be memory-mapped
 
 

@@ -4,7 +4,8 @@ astropy formats the cards. Its writer is not used, because it swaps the bytes of
 and back, which other threads would see, and passes over the data three times.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,24 +17,35 @@ _BITPIX = {"uint8": 8, "int16": 16, "int32": 32, "float32": -32, "float64": -64}
 _PIECE = 1 << 17  # values that are converted at once, within the processor's cache
 
 
-def image(
+def image(name: str | None, values: np.ndarray, cards: Mapping[str, Any], dtype: str = "float32") -> Iterator[Buffer]:
+    """An image extension, or with no name the primary unit."""
+    return image_in_pieces(name, values.shape, pieces(values), cards, dtype)
+
+
+def pieces(values: np.ndarray) -> Iterator[np.ndarray]:
+    """The values in row-major order, a few at a time."""
+    flat = values.reshape(-1)
+    return (flat[start : start + _PIECE] for start in range(0, flat.size, _PIECE))
+
+
+def image_in_pieces(
     name: str | None,
-    values: np.ndarray,
+    shape: tuple[int, ...],
+    values: Iterable[np.ndarray],
     cards: Mapping[str, Any],
     dtype: str = "float32",
-    convert: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Iterator[Buffer]:
-    """An image extension, or with no name the primary unit. `convert` is applied to the values on the way."""
-    axes = {f"NAXIS{axis}": length for axis, length in enumerate(reversed(values.shape), 1)}
-    layout = {"BITPIX": _BITPIX[dtype], "NAXIS": values.ndim, **axes}
+    """As `image`, for values that come in pieces and are never in memory all at once."""
+    axes = {f"NAXIS{axis}": length for axis, length in enumerate(reversed(shape), 1)}
+    layout = {"BITPIX": _BITPIX[dtype], "NAXIS": len(shape), **axes}
     if name is None:
         yield format_header({"SIMPLE": True, **layout, "EXTEND": True, **cards})
     else:
         yield format_header({"XTENSION": "IMAGE", **layout, "PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name, **cards})
-    flat, stored = values.reshape(-1), np.dtype(dtype).newbyteorder(">")
-    for start in range(0, flat.size, _PIECE):
-        yield convert(flat[start : start + _PIECE]).astype(stored).view(np.uint8).data
-    yield bytes(-flat.size * stored.itemsize % BLOCK)
+    stored = np.dtype(dtype).newbyteorder(">")
+    for piece in values:
+        yield piece.reshape(-1).astype(stored).view(np.uint8).data
+    yield bytes(-math.prod(shape) * stored.itemsize % BLOCK)
 
 
 def table(name: str, columns: Mapping[str, np.ndarray], unit: str) -> Iterator[Buffer]:

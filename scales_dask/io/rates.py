@@ -63,6 +63,6 @@ def applied(attrs: Mapping[str, Any]) -> list[str]:
 
 
 def our_flags(bits: np.ndarray, ours: bool) -> np.ndarray:
-    """A DQ extension as our flags. Of another program's, only the three bits that we share with JWST are kept."""
+    """A DQ extension as our flags. SCALES-DRP's first two bits mean what ours do, and its others are dropped."""
     whole = np.nan_to_num(bits, nan=flags.DO_NOT_USE).astype(np.int64)
-    return (whole & (sum(flags.NAMES) if ours else flags.DO_NOT_USE | flags.SATURATED | flags.JUMP)).astype(flags.DTYPE)
+    return (whole & (sum(flags.NAMES) if ours else flags.DO_NOT_USE | flags.SATURATED)).astype(flags.DTYPE)

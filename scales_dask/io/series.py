@@ -55,7 +55,18 @@ def open_products(
     """
     if kind not in products.SUFFIXES:
         raise ValueError(f"kind is {kind!r}; use 'chi2', 'optimal' or 'slope'")
-    records = _select(out, kind, {"mode": mode, "target": target}, match)
+    wanted = {key: value.strip().lower() for key, value in (("mode", mode), ("target", target)) if value is not None}
+    offered = {name: record for name, record in finished(out, match).items() if kind in record["products"]}
+    records = {n: r for n, r in offered.items() if all(r["exposure"][k].lower() == v for k, v in wanted.items())}
+    if not records:
+        choices = sorted({f"{r['exposure']['target']!r} in {r['exposure']['mode']}" for r in offered.values()})
+        remedy = f"choose among {', '.join(choices[:20])}" if choices else "check the path, or run reduce"
+        raise InputError(out, f"holds no finished {kind!r} product that matches", remedy)
+    return join_products(out, kind, records)
+
+
+def join_products(out: files.Place, kind: str, records: dict[str, dict[str, Any]]) -> xr.Dataset:
+    """One product of each of these exposures, given by name with its record, along `exposure`."""
     places = [files.join(products.zarr_place(out, name), kind) for name in records]
     facts = [record["exposure"] for record in records.values()]
     documents = [_document(place) for place in places]
@@ -80,23 +91,15 @@ def open_products(
     return labelled(dataset)
 
 
-def _select(out: files.Place, kind: str, wanted: dict[str, str | None], match: str) -> dict[str, dict[str, Any]]:
-    """The records of the exposures that are asked for, by name, in order of time."""
-    records, offered = {}, set()
+def finished(out: files.Place, match: str = "*") -> dict[str, dict[str, Any]]:
+    """The records of the finished exposures whose names match, by name, in order of time."""
+    records = {}
     for name in products.list_exposures(out):
-        if not (name == match or fnmatchcase(name, match)):
-            continue
-        record = stores.read_attrs(place := products.zarr_place(out, name), "products")
-        if record is None:
-            raw.warn(place, "has lost some of its files, and is left out; run reduce again")
-        elif kind in record["products"]:
-            fact = record["exposure"]
-            offered.add(f"{fact['target']!r} in {fact['mode']}")
-            if all(value is None or fact[key].lower() == value.strip().lower() for key, value in wanted.items()):
+        if name == match or fnmatchcase(name, match):
+            if record := stores.read_attrs(place := products.zarr_place(out, name), "products"):
                 records[name] = record
-    if not records:
-        remedy = f"choose among {', '.join(sorted(offered)[:20])}" if offered else "check the path, or run reduce"
-        raise InputError(out, f"holds no finished {kind!r} product that matches", remedy)
+            else:
+                raw.warn(place, "has lost some of its files, and is left out; run reduce again")
     return dict(sorted(records.items(), key=lambda item: item[1]["exposure"]["mjd"] or np.inf))
 
 
