@@ -1,0 +1,60 @@
+"""Finding the spots of one monochromator frame, with no model of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ...instrument.geometry import BORDER
+
+SMOOTHING = 1.3  # pixels
+REACH = 6  # of a stamp; spots lie at least 18 pixels apart
+FAINTEST = 0.15  # of a typical spot
+SIGMA_TO_FWHM = 2.355
+
+
+class ScanError(ValueError):
+    """Why a scan gives no solution."""
+
+
+class Spots(NamedTuple):
+    xy: np.ndarray  # (spot, 2)
+    flux: np.ndarray  # relative to the median spot
+    whole: np.ndarray  # False near the detector's edge, where the centroid is biased
+    fwhm: float
+
+
+def stamps(image: np.ndarray, centres: np.ndarray, reach: int) -> np.ndarray:
+    """Squares about pixels (spot, x and y) of the image, with zeros beyond it."""
+    padded = np.pad(image, reach)
+    squares = np.lib.stride_tricks.sliding_window_view(padded, (2 * reach + 1, 2 * reach + 1))
+    return squares[centres[:, 1], centres[:, 0]]
+
+
+def find_spots(image: np.ndarray, noise: float) -> Spots:
+    """The spots in an image without background, whose pixels scatter by `noise`."""
+    smooth = ndimage.gaussian_filter(image, SMOOTHING, truncate=3)
+    floor = float(np.quantile(smooth[BORDER:-BORDER:5, BORDER:-BORDER:5], 0.25))
+    smooth -= floor
+    y, x = np.nonzero((smooth > 3 * noise) & (smooth == ndimage.maximum_filter(smooth, 2 * REACH - 1)))
+    if not len(x):
+        return Spots(np.empty((0, 2)), np.empty(0), np.empty(0, bool), np.nan)
+    peaks = smooth[y, x]
+    typical = np.median(peaks[peaks > FAINTEST * np.quantile(peaks, 0.9)])
+    centres = np.stack([x, y], axis=1)[peaks > FAINTEST * typical]
+    squares = stamps(image - floor, centres, REACH)
+
+    # Centroids in a Gaussian window that adapts to the spots' size.
+    pixels, offset, width = np.arange(-REACH, REACH + 1), np.zeros(centres.shape), 1.5
+    for _ in range(6):
+        distance = pixels - offset[:, :, None]
+        window = np.exp(-0.5 * (distance / width) ** 2)
+        profiles = [np.einsum("nyx,ny->nx", squares, window[:, 1]), np.einsum("nyx,nx->ny", squares, window[:, 0])]
+        weighted = np.stack(profiles, axis=1) * window
+        flux = np.maximum(weighted.sum(axis=-1), 1e-9)
+        offset = np.clip(offset + 2 * (weighted * distance).sum(axis=-1) / flux, -3, 3)
+        width = float(np.sqrt(np.clip(2 * np.median((weighted * distance**2).sum(axis=-1) / flux), 0.4, 16)))
+    xy = centres + offset
+    margin = BORDER + 2 * width
+    whole = ((xy > margin) & (xy < np.array(image.shape[::-1]) - 1 - margin)).all(axis=1)
+    return Spots(xy, flux[:, 0] / np.median(flux[:, 0]), whole, SIGMA_TO_FWHM * width)

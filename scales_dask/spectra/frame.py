@@ -1,0 +1,101 @@
+"""What belongs to a whole frame and to no block: the flexure and the undispersed background.
+
+Cuts in a few rows find the traces. χ² fits of a few patches then refine the shift and give the background.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from .cuts import explained
+from .pixels import Pixels
+from .problem import pose
+from .traces import Traces
+from .window import Window
+
+SEARCH = np.arange(-2.8, 2.81, 0.4)  # pixels in x: a little under half the spacing of the traces
+SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the search, in pixels
+PATCH = (128, 64)  # rows and columns
+MARGIN = 6  # of a patch: voxels cut by its edge can take up background there
+
+
+class Frame(NamedTuple):
+    pixels: Pixels
+    shift: np.ndarray  # (x, y)
+    shift_error: float  # NaN where the shift was given, or there was too little light to measure it
+    background: float
+
+
+def measure_frame(pixels: Pixels, traces: Traces, shift: tuple[float, float] | None) -> Frame:
+    found = None if shift is not None else _search(pixels, traces)
+    if found is None:
+        fixed = np.array(shift or (0, 0), float)
+        return Frame(pixels, fixed, np.nan, _fit_patches(pixels, traces, fixed)[0])
+    distance = found
+    for _ in range(4):
+        background, pull, information = _fit_patches(pixels, traces, distance * traces.across)
+        information += SEARCH_ERROR**-2
+        step = (pull + (found - distance) * SEARCH_ERROR**-2) / information
+        distance += step
+        if abs(step) < 0.04:  # the background is off only by the square of this
+            break
+    return Frame(pixels, distance * traces.across, information**-0.5, background)
+
+
+def _search(pixels: Pixels, traces: Traces) -> float | None:
+    """The shift across the traces, roughly, or None if no trace can be seen."""
+    height = len(pixels.data)
+    lit = np.clip([traces.tables.edge_y[:, 0].min(), traces.tables.edge_y[:, -1].max()], 0, height - 1)
+    brightest = np.argsort(pixels.data[::4].sum(axis=1))[-6:] * 4  # for a star on a dark sky
+    rows = np.union1d(np.linspace(*lit, 20)[1:-1].astype(int), brightest)
+    floors = np.quantile(pixels.data[rows, ::3], 0.2, axis=1, method="nearest").astype(float)
+    gains, cuts = explained(pixels, traces.tables, traces.queue, traces.spill, rows, floors, SEARCH)
+    if np.ptp(gains) < 8 * np.sqrt(2 * cuts + 1):  # noise alone makes χ² wander by √(2 × cuts)
+        return None
+    best = int(np.clip(gains.argmax(), 1, len(gains) - 2))
+    before, at, after = gains[best - 1 : best + 2]
+    fraction = np.clip((after - before) / max(2 * (2 * at - before - after), 1e-9), -1, 1)
+    return float((SEARCH[best] + fraction * (SEARCH[1] - SEARCH[0])) * traces.across[0])
+
+
+def _patches(traces: Traces) -> list[Window]:
+    """Windows spread along the field's diagonal, on different rows so that their stripes average out."""
+    tables, (height, width) = traces.tables, traces.optics.shape
+    y0, y1 = np.clip([tables.edge_y[:, 0].min(), tables.edge_y[:, -1].max()], 0, height)
+    x0, x1 = np.clip([tables.x[:, 0].min(), tables.x[:, 0].max()], 0, width)
+    count = int(np.clip((y1 - y0) // PATCH[0], 3, 5))
+    places = (np.arange(count) + 0.5) / count
+    corners = np.stack([y0 + places * (y1 - y0), x0 + places * (x1 - x0)], axis=1) - np.divide(PATCH, 2)
+    return [Window(y, y + PATCH[0], x, x + PATCH[1]) for y, x in corners.astype(int).tolist()]
+
+
+def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray) -> tuple[float, float, float]:
+    """The background, and the gradient and curvature of -χ²/2 in a further shift across the traces."""
+    backgrounds, pull, information = [], 0.0, 0.0
+    for patch in _patches(traces):
+        problem = pose(pixels, traces, traces.near(patch, shift), shift, patch)
+        if not len(problem.lenslets):
+            continue
+        residual = problem.window.cut(pixels.data, patch)
+        flux, _ = problem.solve(residual)
+        # What the traces cannot mimic of a uniform level. It must stand well above the noise to be solved well.
+        level = 30 * float(problem.weight.max() or 1) ** -0.5
+        unexplained = np.full(residual.shape, level, np.float32)
+        mimic, _ = problem.solve(unexplained)
+        inner = Window(patch.y0 + MARGIN, patch.y1 - MARGIN, patch.x0 + MARGIN, patch.x1 - MARGIN)
+        kept = inner.common(problem.window).inside(problem.window)
+        weight, unexplained, residual = problem.weight[kept], unexplained[kept] / level, residual[kept]
+        if np.count_nonzero(weight) <= weight.size / 4:
+            continue
+        background = float((weight * unexplained * residual).sum() / (weight * unexplained**2).sum())
+        backgrounds.append(background)
+        model = problem.image(flux - mimic * (background / level))
+        rise = sum(part * _derivative(model, axis) for part, axis in zip(traces.across, (1, 0), strict=True))[kept]
+        pull -= float((weight * rise * (residual - background * unexplained)).sum())
+        information += float((weight * rise**2).sum())
+    return (float(np.median(backgrounds)) if backgrounds else 0.0), pull, information
+
+
+def _derivative(image: np.ndarray, axis: int) -> np.ndarray:
+    return correlate1d(image, np.array([-1, 9, -45, 0, 45, -9, 1]) / 60, axis)

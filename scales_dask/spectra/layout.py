@@ -1,0 +1,66 @@
+"""Extracted spectra, divided by the lenslet flat and laid out as a cube."""
+
+import numpy as np
+
+from ..instrument import flags
+from ..instrument.compiled import kernel
+from .covariance import from_correlation, merge_bands, to_correlation
+from .optimal import Spectra
+from .traces import Traces
+
+_EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
+
+
+def lay_out(spectra: Spectra, blank: np.ndarray, traces: Traces, throughput: np.ndarray) -> dict[str, np.ndarray]:
+    """The cube's flux, variance, dq and correlation."""
+    optics, bins = traces.optics, traces.bins
+    count, spaxels = len(bins.centres), optics.grid[0] * optics.grid[1]
+    flux, variance = np.full((2, count, spaxels), np.nan, np.float32)
+    dq = np.full((count, spaxels), _EMPTY, flags.DTYPE)
+    correlation = np.zeros((traces.lags, count, spaxels), np.float32)
+    _scatter(spectra, blank, throughput, optics.spaxels, traces.order.step, flux, variance, dq, correlation)
+    dq[(bins.centres < optics.covered[0]) | (bins.centres > optics.covered[1])] |= _EMPTY
+    if bins.merge > 1:
+        bands = merge_bands(from_correlation(variance, correlation), bins.merge)
+        flux, variance, correlation = flux.reshape(-1, bins.merge, spaxels).sum(axis=1), bands[0], to_correlation(bands)
+        dq = np.bitwise_or.reduce(dq.reshape(-1, bins.merge, spaxels), axis=1)
+    arrays = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation}
+    return {name: array.reshape(*array.shape[:-1], *optics.grid) for name, array in arrays.items()}
+
+
+@kernel
+def _scatter(
+    spectra: Spectra,
+    blank: np.ndarray,
+    throughput: np.ndarray,
+    spaxels: np.ndarray,
+    direction: int,
+    flux: np.ndarray,
+    variance: np.ndarray,
+    dq: np.ndarray,
+    correlation: np.ndarray,
+) -> None:
+    found, covariance, quality = spectra
+    count, bins = found.shape
+    precision = np.empty(bins, np.float32)
+    for i in range(count):
+        spaxel = spaxels[i]
+        for w in range(bins):
+            b = w if direction > 0 else bins - 1 - w
+            flat = throughput[w, i]
+            precision[w] = 0
+            if np.isnan(flat):
+                continue
+            dq[w, spaxel] = quality[i, b]
+            if blank[i, b] or np.isnan(found[i, b]) or not covariance[0, i, b] > 0:
+                dq[w, spaxel] |= flags.DO_NOT_USE | flags.LOW_COVERAGE
+                continue
+            flux[w, spaxel], variance[w, spaxel] = found[i, b] / flat, covariance[0, i, b] / (flat * flat)
+            precision[w] = np.float32(1) / np.sqrt(covariance[0, i, b])
+        for lag in range(1, len(covariance)):
+            for w in range(bins - lag):
+                scale = precision[w] * precision[w + lag]
+                if scale > 0:
+                    correlation[lag - 1, w, spaxel] = (
+                        covariance[lag, i, w if direction > 0 else bins - 1 - w - lag] * scale
+                    )

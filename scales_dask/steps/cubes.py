@@ -1,0 +1,114 @@
+"""A slope to a cube, with the calibration that suits it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+import xarray as xr
+
+from ..calibration.library import Calibration
+from ..instrument.errors import InputError, ScalesWarning
+from ..instrument.keywords import describe
+from ..instrument.modes import MODES
+from ..instrument.variables import IMAGE
+from ..spectra.chi2 import Bounds
+from ..spectra.extraction import Method, Setup, extract_cube
+from .sky import subtract_sky
+
+LARGEST_SHIFT = 100  # pixels
+
+
+def extract(
+    slope: xr.Dataset,
+    cal: Calibration,
+    method: Method = "chi2",
+    *,
+    bins: int | None = None,
+    bounds: Bounds = "paper",
+    shift: tuple[float, float] | None = None,
+    block: int | None = None,
+    sky: xr.Dataset | Sequence[xr.Dataset] | None = None,
+    residuals: bool = False,
+) -> xr.Dataset:
+    """Extract the spectral cube of a slope image, lazily.
+
+    Parameters
+    ----------
+    slope
+        From `fit_ramps`: `rate`, `variance` and `dq` on (y, x). Pixels flagged DO_NOT_USE get no weight.
+    cal
+        It needs a monochromator scan of the slope's mode, and should have lenslet flats.
+    method
+        "chi2" fits all traces together; "optimal" fits one detector row at a time, and is several times faster.
+    bins
+        The number of wavelength bins; by default, about one for two pixels of trace.
+    bounds
+        Of the χ² fit: "paper" holds fluxes between zero and a roomy limit from the optimal cube, "positive" above
+        zero, and "none" leaves them free, which is unbiased for faint sources on a dark sky.
+    shift
+        (dx, dy) of the traces in detector pixels, in place of the flexure that is measured across them.
+    block
+        The side, in lenslets, of the blocks that are fitted as separate tasks. It does not change the cube.
+    sky
+        One or more slopes of blank sky. They are extracted in the same way, and their mean cube is subtracted.
+    residuals
+        Whether to add the χ² fit's `model` and `residual` images.
+
+    Returns
+    -------
+    xarray.Dataset
+        `flux` in DN/s a bin, its `variance` and `dq` on (wavelength, lens_y, lens_x); the `correlation` of nearby
+        bins, which `spectrum` uses; `shift_x`, `shift_y`, `shift_error`, `background`; and for χ², `reduced_chi2`.
+    """
+    _check(slope, method, bounds, shift, residuals)
+    exposure = describe(slope.attrs)
+    if exposure.mode not in MODES:
+        raise InputError(
+            exposure.source, "is no exposure of the spectrograph in a known mode", "use its slope as it is"
+        )
+    optics, lens_flat = cal.require("optics", exposure), cal.find("lensflat", exposure)
+    if (size := (slope.sizes["y"], slope.sizes["x"])) != tuple(optics.attrs["frame_shape"]):
+        raise InputError(
+            exposure.source, f"the slope is cut to {size[0]} × {size[1]} pixels", "extract the whole frame"
+        )
+    if lens_flat is None:
+        message = f"{exposure.source}: the cube has no lenslet flat; take FLATLENS frames in {exposure.mode}"
+        warnings.warn(message, ScalesWarning, stacklevel=2)
+    shift = None if shift is None else (float(shift[0]), float(shift[1]))
+    try:
+        setup = Setup(optics, lens_flat, bins)
+        traces = setup.traces
+    except ValueError as error:
+        raise InputError(exposure.source, str(error), "ask for fewer bins") from None
+
+    def cube_of(image: xr.Dataset, residuals: bool) -> xr.Dataset:
+        return extract_cube(image, setup, method, bounds=bounds, shift=shift, block=block, residuals=residuals)
+
+    cube = cube_of(slope, residuals)
+    cube.attrs |= {
+        "METHOD": method,
+        "BOUNDS": bounds if method == "chi2" else "none",
+        "CALOPTIC": optics.identity,
+        "CALLENS": lens_flat.identity if lens_flat else "none",
+        "BINWIDTH": round(traces.bins.width * traces.bins.merge, 4),
+    }
+    skies = [] if sky is None else [sky] if isinstance(sky, xr.Dataset) else list(sky)
+    for image in skies:
+        _check(image, method, bounds, shift, residuals)
+        if (other := describe(image.attrs)).mode != exposure.mode or other.shape != exposure.shape:
+            raise InputError(other.source, f"is not in the mode of {exposure.source}", "give a sky that is")
+    return subtract_sky(cube, [cube_of(image, False) for image in skies]) if skies else cube
+
+
+def _check(slope: xr.Dataset, method: str, bounds: str, shift: object, residuals: bool) -> None:
+    for name, value, choices in (("method", method, get_args(Method)), ("bounds", bounds, get_args(Bounds))):
+        if value not in choices:
+            raise ValueError(f"{name} is {value!r}; choose one of {', '.join(choices)}")
+    if shift is not None and not (np.shape(shift) == (2,) and np.abs(np.asarray(shift, float)).max() <= LARGEST_SHIFT):
+        raise ValueError(f"shift is {shift!r}; give (dx, dy), each within {LARGEST_SHIFT} pixels")
+    if residuals and method != "chi2":
+        raise ValueError("only the χ² fit has a model image; use method='chi2', or leave out residuals")
+    for name in ("rate", "variance", "dq"):
+        if not isinstance(slope, xr.Dataset) or name not in slope or set(slope[name].dims) != set(IMAGE):
+            raise ValueError(f"the slope has no {name!r} on (y, x); give one ramp of what fit_ramps returns")
