@@ -1,1 +1,1 @@
-"""Reads to slopes: reference pixels, linearity, the ramp fit and the bad-pixel fill."""
+"""From reads to slopes: reference pixels, 1/f noise, linearity, the ramp fit and its jumps, and bad pixels."""

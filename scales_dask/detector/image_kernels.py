@@ -1,0 +1,119 @@
+"""What is done to a fitted image, in place: the dark, the flat, and the filling of bad pixels."""
+
+import numpy as np
+
+from ..instrument import flags
+from ..instrument.compiled import kernel
+
+MEDIAN_REACH = 5  # the box grows to 11 × 11
+ENOUGH = 0.45  # the share of a box that must be good
+GAUSSIAN_SIGMA, GAUSSIAN_REACH = 3.0, 9
+
+f32 = np.float32
+_UNCALIBRATED = flags.DO_NOT_USE | flags.NO_CALIBRATION
+_SATURATED_OUT = flags.DO_NOT_USE | flags.SATURATED
+_DEFECT = flags.BAD_PIXEL | flags.NO_CALIBRATION
+
+
+@kernel
+def subtract_dark(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, dark: np.ndarray, error: np.ndarray) -> None:
+    """All arrays are flattened; `error` is the dark's variance."""
+    for i in range(rate.size):
+        known = abs(dark[i] + error[i]) < f32(np.inf)
+        rate[i] = rate[i] - dark[i] if known else f32(np.nan)
+        variance[i] = variance[i] + error[i] if known else f32(np.nan)
+        dq[i] |= np.uint16(0 if known else _UNCALIBRATED)
+
+
+@kernel
+def divide_flat(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, flat: np.ndarray, error: np.ndarray) -> None:
+    """All arrays are flattened; `error` is the flat's variance."""
+    for i in range(rate.size):
+        known = (flat[i] > f32(1e-6)) & (flat[i] + error[i] < f32(np.inf))
+        scale = f32(1) / flat[i] if known else f32(np.nan)
+        rate[i] = value = rate[i] * scale
+        variance[i] = (variance[i] + value * value * error[i]) * scale * scale
+        dq[i] |= np.uint16(0 if known else _UNCALIBRATED)
+
+
+@kernel
+def flag_bad(dq: np.ndarray, bad: np.ndarray) -> None:
+    for i in range(dq.size):
+        dq[i] |= np.uint16(flags.DO_NOT_USE | flags.BAD_PIXEL if bad[i] else 0)
+
+
+@kernel
+def fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.ndarray, gaussian: bool) -> None:
+    """Fill those of `targets`, flattened indices of DO_NOT_USE pixels, that are defective or have no reads.
+
+    A good pixel that saturated is never filled. A bad one beside it becomes NaN, since its usable neighbours are
+    fainter than the light on it. The variance becomes the mean of the neighbours'.
+    """
+    values = np.empty((2 * MEDIAN_REACH + 1) ** 2, f32)
+    weights = np.exp(-0.5 * (np.arange(GAUSSIAN_REACH + 1) / GAUSSIAN_SIGMA) ** 2)
+    for target in targets:
+        y, x = divmod(target, dq.shape[1])
+        if dq[y, x] & (flags.REFERENCE | flags.FILLED):
+            continue
+        if not dq[y, x] & _DEFECT and (dq[y, x] & flags.SATURATED or not np.isnan(rate[y, x])):
+            continue
+        if _beside_saturation(dq, y, x):
+            value = spread = np.nan
+        elif gaussian:
+            value, spread = _gaussian_mean(rate, variance, dq, y, x, weights)
+        else:
+            value, spread = _growing_median(rate, variance, dq, y, x, values)
+        rate[y, x], variance[y, x] = value, spread
+        if not np.isnan(value):
+            dq[y, x] = dq[y, x] & ~(flags.SATURATED | flags.JUMP) | flags.FILLED
+
+
+@kernel
+def _around(centre: int, reach: int, size: int) -> range:
+    return range(np.uint64(max(centre - reach, 0)), np.uint64(min(centre + reach + 1, size)))
+
+
+@kernel
+def _beside_saturation(dq: np.ndarray, y: int, x: int) -> bool:
+    found = False
+    for row in _around(y, 1, dq.shape[0]):
+        for column in _around(x, 1, dq.shape[1]):
+            found |= dq[row, column] & (_SATURATED_OUT | _DEFECT) == _SATURATED_OUT
+    return found
+
+
+@kernel
+def _growing_median(
+    rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int, values: np.ndarray
+) -> tuple[float, float]:
+    for reach in range(1, MEDIAN_REACH + 1):
+        count, spread = 0, 0.0
+        for row in _around(y, reach, dq.shape[0]):
+            for column in _around(x, reach, dq.shape[1]):
+                if not dq[row, column] & flags.DO_NOT_USE:
+                    value = rate[row, column]
+                    for k in range(count):  # an insertion sort with no branch to mispredict
+                        values[k], value = min(values[k], value), max(values[k], value)
+                    values[count] = value
+                    count += 1
+                    spread += variance[row, column]
+        if count >= ENOUGH * (2 * reach + 1) ** 2:
+            break
+    if not count:
+        return np.nan, np.nan
+    return (values[(count - 1) // 2] + values[count // 2]) / 2, spread / count
+
+
+@kernel
+def _gaussian_mean(
+    rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int, weights: np.ndarray
+) -> tuple[float, float]:
+    total = value = spread = 0.0
+    for row in _around(y, GAUSSIAN_REACH, dq.shape[0]):
+        for column in _around(x, GAUSSIAN_REACH, dq.shape[1]):
+            if not dq[row, column] & flags.DO_NOT_USE:
+                weight = weights[abs(np.int64(row) - y)] * weights[abs(np.int64(column) - x)]
+                total += weight
+                value += weight * rate[row, column]
+                spread += weight * variance[row, column]
+    return value / total, spread / total

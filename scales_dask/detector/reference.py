@@ -1,0 +1,119 @@
+"""What the border tells about each read: the channels' offsets and the 1/f noise of the rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..instrument.geometry import BORDER, CHANNELS
+from . import robust
+
+ROUNDING_NOISE = 12**-0.5  # DN
+TWELVE_BITS = 4095
+
+
+class Border(NamedTuple):
+    """The terms of one ramp, in DN."""
+
+    channels: np.ndarray  # (read, channel, even or odd column)
+    rows: np.ndarray  # (read, y)
+    read_noise: float  # of a typical border pixel
+    ceiling: float  # the converter's top if the reads may have twelve bits, else infinity
+
+    def columns(self, span: slice, width: int) -> np.ndarray:
+        """The offsets (read, x) of some columns of a frame."""
+        x = np.arange(width)[span]
+        return np.ascontiguousarray(self.channels[:, x * CHANNELS // width, x % 2])
+
+
+def edges(size: int) -> list[int]:
+    """The indices of the border along one axis."""
+    return [*range(BORDER), *range(size - BORDER, size)]
+
+
+def without_reference(ends: np.ndarray, height: int) -> Border:
+    """No offsets: only what the first and last rows (read, row, x) say of the noise and the converter."""
+    reads = len(ends)
+    steps = np.diff(ends[:5].astype(np.float32), axis=0)
+    noise = np.fmax(np.sqrt(robust.clipped_variance(steps[..., 2:] - steps[..., :-2])) / 2, ROUNDING_NOISE)
+    ceiling = np.inf if (ends > TWELVE_BITS).any() else TWELVE_BITS
+    channels, rows = np.zeros((reads, CHANNELS, 2), np.float32), np.zeros((reads, height), np.float32)
+    return Border(channels, rows, float(noise), float(ceiling))
+
+
+def measure_border(ends: np.ndarray, sides: np.ndarray, bias: np.ndarray | None) -> Border:
+    """The terms from the top and bottom reference rows (read, 8, x) and the side columns (read, y, 8).
+
+    Each reference pixel is taken about its own mean over the reads, which removes its pedestal and its reset
+    noise. The master bias (y, x) only sets the level common to all reads, which saturation and linearity need.
+    """
+    (reads, height, _), width = sides.shape, ends.shape[2]
+    border = without_reference(ends, height)
+    limit = robust.CLIP * border.read_noise
+    swing, level = _about_mean(ends)
+    above_bias = None if bias is None else level - bias[edges(height)]
+    for channel, parity, columns in _groups(width):
+        group = swing[:, :, columns].reshape(reads, -1)
+        border.channels[:, channel, parity] = _common_part(group, limit)
+    swing = _about_mean(sides.transpose(0, 2, 1))[0]
+    swing -= border.columns(slice(None), width)[:, edges(width), None]
+    border.rows[:] = filter_flicker(_common_part(swing, limit))
+    if above_bias is not None:
+        for channel, parity, columns in _groups(width):
+            border.channels[:, channel, parity] += np.nan_to_num(robust.clipped_mean(above_bias[:, columns].ravel()))
+    return border
+
+
+def filter_flicker(series: np.ndarray) -> np.ndarray:
+    """The 1/f part of series (read, y), by a Wiener filter after Kosarev & Pantos (1983)."""
+    waves = fft.dct(series, norm="ortho")  # unlike a Fourier transform, it does not join the last row to the first
+    return fft.idct(waves * flicker_gain((waves**2).mean(axis=0)), norm="ortho")
+
+
+def flicker_gain(power: np.ndarray) -> np.ndarray:
+    """The filter's gain, within [0, 1], for a power spectrum that starts at frequency zero."""
+    floor = power[-(power.size // 4) :].mean()
+    smooth = ndimage.uniform_filter1d(power[1:].astype(np.float64), 9)
+    cutoff = int(np.argmax(np.append(smooth <= floor, True)))
+    frequency = np.log(np.arange(1, power.size))
+    gain = np.zeros(power.size, np.float32)
+    gain[0] = 1
+    if cutoff >= 3:
+        # Equal weight for each octave, or the many weak frequencies would set the line.
+        weights = np.exp(-frequency[:cutoff] / 2)
+        slope, start = np.polyfit(frequency[:cutoff], np.log(smooth[:cutoff] - floor), 1, w=weights)
+        signal = np.exp(start + min(slope, 0) * frequency)
+        gain[1:] = signal / (signal + floor + np.finfo(float).tiny)
+    return gain
+
+
+def _groups(width: int) -> list[tuple[int, int, slice]]:
+    """Each channel's even and odd columns."""
+    span = width // CHANNELS
+    return [
+        (channel, (channel * span + skip) % 2, slice(channel * span + skip, (channel + 1) * span, 2))
+        for channel in range(CHANNELS)
+        for skip in (0, 1)
+    ]
+
+
+def _about_mean(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lines of reference pixels (read, line, pixel) about each pixel's mean, and that mean; NaN where one is dead."""
+    swing = lines.astype(np.float32, order="C")
+    level = swing.mean(axis=0)
+    swing -= level
+    stuck = ~swing.any(axis=0)
+    # In a short ramp a live pixel may repeat its value by chance, but not most of its line.
+    dead = stuck & ((stuck.mean(axis=1, keepdims=True) > 0.8) | (len(lines) > 5))
+    swing[:, dead] = level[dead] = np.nan
+    return swing, level
+
+
+def _common_part(swing: np.ndarray, limit: float) -> np.ndarray:
+    """The mean over axis 1, without hot or noisy pixels and values beyond `limit`; 0 where no pixel is left."""
+    distance = np.abs(swing - np.expand_dims(robust.median(swing, axis=1), 1))
+    scatter = distance.mean(axis=0)
+    typical = float(np.nan_to_num(robust.median(scatter)))
+    limit = max(limit, 6 * typical)  # 1/f noise adds to the scatter
+    keep = (distance <= limit) & (scatter <= limit * max(0.4, len(swing) ** -0.5))
+    return np.nan_to_num(robust.masked_mean(swing, keep, axis=1))
