@@ -18,6 +18,7 @@ _HOMES = {
     "open_calibration": "calibration.library",
     "open_products": "io.series",
     "open_reads": "io.reads",
+    "quicklook": "display.page.notebook",
     "reduce": "jobs",
     "spectrum": "spectra.aperture",
 }
@@ -30,6 +31,7 @@ __all__ = [
     "open_calibration",
     "open_products",
     "open_reads",
+    "quicklook",
     "reduce",
     "spectrum",
 ]

@@ -4,11 +4,11 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-import numba as nb
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
+from ..instrument.compiled import kernel
 from ..instrument.geometry import BORDER, CHANNELS
 from .chance import generator
 
@@ -196,7 +196,7 @@ class Detector:
         return (generator(self.seed, purpose).random(self.shape) < share) & self.active
 
 
-@nb.njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _collect(charge: np.ndarray, step: np.ndarray, gain: float, chance: np.random.Generator) -> None:
     """Add one interval's charge, in DN. A gain of 0 adds it without photon noise."""
     for y in range(charge.shape[0]):
@@ -217,7 +217,7 @@ def _collect(charge: np.ndarray, step: np.ndarray, gain: float, chance: np.rando
                 charge[y, x] += (mean + np.sqrt(mean - 1 / 18) * normal + (normal**2 - 1) / 6) / gain
 
 
-@nb.njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _read_out(
     read: np.ndarray,
     charge: np.ndarray,

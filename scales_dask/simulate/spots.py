@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-import numba as nb
 import numpy as np
+
+from ..instrument.compiled import kernel
 
 _REACH, _STEPS = 4.5, 4096  # a lobe is cut off at this many σ, and tabulated in this many steps
 _ROUND, _SQUARE = 0, 1
@@ -53,7 +54,7 @@ class Spot:
         _paint(image, x, y, flux, self.lobes(wavelength), _PROFILES, float(self.defocus))
 
 
-@nb.njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _spread(shares: np.ndarray, centre: float, sigma: float, profile: np.ndarray) -> tuple[int, int]:
     """Fill in the share of a lobe in each pixel of one axis, and return the range of pixels that it reaches."""
     start = max(int(np.floor(centre - _REACH * sigma + 0.5)), 0)
@@ -69,7 +70,7 @@ def _spread(shares: np.ndarray, centre: float, sigma: float, profile: np.ndarray
     return start, stop
 
 
-@nb.njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _paint(
     image: np.ndarray,
     x: np.ndarray,
@@ -95,4 +96,4 @@ def _paint(
                 for row in range(y0, y1):
                     in_row = light * in_y[row]
                     for column in range(x0, x1):
-                        image[nb.uint64(row), nb.uint64(column)] += in_row * in_x[nb.uint64(column)]
+                        image[np.uint64(row), np.uint64(column)] += in_row * in_x[np.uint64(column)]

@@ -1,0 +1,37 @@
+"""Telling a folder to watch from a finished OUT."""
+
+from collections.abc import Callable, Sequence
+
+from ..calibration.library import Calibration, open_calibration
+from ..instrument.errors import InputError
+from ..io import files, products
+from .catalogue import Catalogue, Finished
+from .entries import Entry
+from .watcher import Watcher
+
+
+def open_folder(
+    folder: files.Place,
+    calibrations: Sequence[Calibration | files.Place] = (),
+    out: files.Place | None = None,
+    announce: Callable[[Entry], None] = lambda entry: None,
+) -> Catalogue:
+    """With `out`, a watcher of raw files that has yet to be run. Without it, the products that `reduce` left."""
+    folder = files.resolve(folder)
+    with files.reading(folder):
+        if files.info(folder)["type"] != "directory":
+            raise InputError(folder, "is not a folder", "give the folder that the exposures are written to")
+    if out is None:
+        if not (names := products.list_exposures(folder)):
+            raise InputError(folder, "holds no reduced exposure", "to watch it for raw files, add -o OUT")
+        own = [folder] if files.exists(files.join(folder, "calibration.zarr")) else []
+        return Finished(folder, names, _joined([*own, *calibrations]))
+    for place in (folder, out):
+        if not files.is_local(place):
+            raise InputError(place, "is a URL", "give the quicklook a folder on a mounted disk")
+    return Watcher(folder, files.resolve(out), _joined(calibrations), announce)
+
+
+def _joined(calibrations: Sequence[Calibration | files.Place]) -> Calibration | None:
+    opened = [each if isinstance(each, Calibration) else open_calibration(each) for each in calibrations]
+    return Calibration(part for each in opened for part in each.parts) if opened else None

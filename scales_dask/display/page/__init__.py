@@ -1,0 +1,1 @@
+"""The quicklook page, in Panel. Only this package needs the `quicklook` extra."""

@@ -1,0 +1,51 @@
+"""The page inside a notebook."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import panel as pn
+
+from ...calibration.library import Calibration
+from ...io import files
+from ..folders import open_folder
+from ..watcher import Watcher
+from .page import TICK, Page
+
+
+class Quicklook:
+    """The page, which a notebook shows as a cell's result. `stop()` ends its watching."""
+
+    def __init__(self, page: Page) -> None:
+        self._page, self._running, self._timer = page, ExitStack(), None
+        if isinstance(page.catalogue, Watcher):
+            self._running.enter_context(page.catalogue.running())
+
+    def stop(self) -> None:
+        self._running.close()
+
+    def _tick(self) -> None:
+        if self._page.tick():
+            pn.io.push_notebook(self._page.layout)
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
+        if self._timer is None:
+            self._timer = pn.state.add_periodic_callback(self._tick, TICK)
+            self._running.callback(self._timer.stop)
+        return self._page.layout._repr_mimebundle_(include, exclude)
+
+    def __repr__(self) -> str:
+        catalogue = self._page.catalogue
+        return f"<Quicklook of {catalogue.folder!r}: {len(catalogue.entries)} exposures>"
+
+
+def quicklook(
+    folder: files.Place, calibration: Calibration | files.Place | None = None, out: files.Place | None = None
+) -> Quicklook:
+    """The quicklook page, for a notebook: of a folder that `reduce` wrote, or, given `out`, of raw files as they come.
+
+    It needs the `quicklook` extra. Call `stop()` on the result to end the watching.
+    """
+    pn.extension(inline=True)  # the scripts come from the kernel, not from the internet
+    page = Page(open_folder(folder, [] if calibration is None else [calibration], out))
+    page.layout.param.update(sizing_mode="stretch_width", height=800, min_width=1200)
+    return Quicklook(page)

@@ -1,0 +1,230 @@
+"""The page: one for each visitor, all reading one catalogue."""
+
+import asyncio
+
+import panel as pn
+import xarray as xr
+
+from ...instrument.errors import InputError, one_line
+from ...instrument.keywords import describe
+from ...steps.sky import subtract_sky
+from ...steps.slopes import pixel_ramp
+from ..catalogue import Catalogue, Reduced
+from ..entries import SATURATION_ALARM, Entry
+from . import style
+from .cube import CubeView
+from .fit import FitView
+from .slope import SlopeView
+from .style import text
+from .table import ExposureTable
+
+TITLE = "SCALES quicklook"
+TICK = 100  # milliseconds between looks at the catalogue
+_NOTHING, _PREVIOUS, _MARKED = "nothing", "the one before", "the sky"
+
+
+class Page:
+    def __init__(self, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        self.entry: Entry | None = None  # the exposure that is shown
+        self._listed: dict[str, Entry] | None = None
+        self._sky: Entry | None = None
+        self._fit: tuple[Entry, Reduced] | None = None
+
+        self.table = ExposureTable(self._picked)
+        self.slope = SlopeView(self._ramp, lambda: self.entry and catalogue.lenslets(self.entry))
+        self.cube = CubeView()
+        self.fit = FitView()
+        small = {"margin": 3, "align": "center"}
+        self.follow = pn.widgets.Switch(value=True, css_classes=["follow"], **small)
+        self.subtract = pn.widgets.RadioButtonGroup(options=[_NOTHING, _PREVIOUS, _MARKED], **small)
+        self.mark_sky = pn.widgets.Button(label="Use as sky", on_click=self._mark_sky, **small)
+        self.chi2 = pn.widgets.Button(label="χ² cube", on_click=self._fit_chi2, **small)
+        self._status = pn.pane.HTML(sizing_mode="stretch_width", css_classes=["status"], **small)
+        self._card = pn.pane.HTML(sizing_mode="stretch_width", margin=(6, 3), min_height=125, css_classes=["exposure"])
+        self._header = pn.pane.HTML(sizing_mode="stretch_width", css_classes=["header"])
+        self._tabs = pn.Tabs(
+            ("Image and cube", pn.Row(self.slope.layout, self.cube.layout, sizing_mode="stretch_both")),
+            ("χ² fit", self.fit.layout),
+            ("Header", pn.Column(self._header, scroll=True, sizing_mode="stretch_both")),
+            sizing_mode="stretch_both",
+            margin=0,
+        )
+
+        def label(html: str) -> pn.pane.HTML:
+            return pn.pane.HTML(html, **small)
+
+        side = pn.Column(
+            style.controls(label(f"<h1>{TITLE}</h1>"), pn.layout.HSpacer(), label("follow the newest"), self.follow),
+            self._status,
+            self._card,
+            style.controls(label("subtract"), self.subtract, self.mark_sky, pn.layout.HSpacer(), self.chi2),
+            self.table.table,
+            self.table.trend,
+            width=540,
+            sizing_mode="stretch_height",
+            margin=(0, 10, 0, 0),
+        )
+        looks = {"background": style.BACKGROUND, "padding": "6px 10px"}
+        self.layout = pn.Row(side, self._tabs, sizing_mode="stretch_both", min_height=640, margin=0, styles=looks)
+        style.dress(self.layout)
+
+        self.follow.param.watch(lambda _: self._follow(), "value")
+        self.subtract.param.watch(lambda _: self._draw(), "value")
+        self._draw()
+        self.tick()
+
+    def served(self) -> pn.viewable.Viewable:
+        """The layout, kept up to date for as long as the visitor's session lasts."""
+        pn.state.add_periodic_callback(self.tick, TICK)
+        return self.layout
+
+    def tick(self) -> bool:
+        """Catch up with the catalogue and with the zoom. Return whether any plot has changed."""
+        calibrated = "" if self.catalogue.calibration else '<span class="warning">no calibration</span> · '
+        entries = self.catalogue.entries
+        where = f'<p class="faint">{text(self.catalogue.folder)}</p>'
+        self._status.object = f"{where}<p>{calibrated}{len(entries)} exposures · {text(self.catalogue.status)}</p>"
+        changed = entries is not self._listed
+        if changed:
+            self._listed = entries
+            with pn.io.hold():
+                self.table.show(entries.values())
+                self._follow()
+        return any([changed, *(view.settle() for view in (self.slope.view, *self.fit.views))])
+
+    def _follow(self) -> None:
+        """Show the newest exposure that has a picture, or else the present state of the one that was picked."""
+        rows = self.table.rows
+        if self.follow.value and rows:
+            wanted: Entry | None = next((entry for entry in rows if not entry.failure), rows[0])
+        else:
+            wanted = self.entry and self.catalogue.entries[self.entry.name]
+        self.table.highlight(wanted.name if wanted else None)
+        if wanted is not self.entry or self.subtract.value == _PREVIOUS:
+            self.entry = wanted
+            self._draw()
+
+    def _picked(self, entry: Entry) -> None:
+        self.entry, self.follow.value = entry, False
+        self._draw()
+
+    def _mark_sky(self, _: object) -> None:
+        self._sky = self.entry
+        self.subtract.value = _MARKED
+        self._draw()
+
+    async def _fit_chi2(self, _: object) -> None:
+        if (entry := self.entry) is None:
+            return
+        self.chi2.param.update(label="fitting…", disabled=True)
+        problem = ""
+        try:
+            self._fit = (entry, await asyncio.to_thread(self.catalogue.chi2, entry))
+            self.entry, self.follow.value, self._tabs.active = entry, False, 1
+            self.table.highlight(entry.name)
+        except Exception as error:
+            problem = f"No χ² cube: {entry.brief(one_line(entry.source, error))}"
+        self.chi2.label = "χ² cube"
+        self._draw(problem)
+
+    def _draw(self, problem: str = "") -> None:
+        entry, shown, sky, remarks = self.entry, None, None, [problem]
+        fit = self._fit[1] if self._fit and self._fit[0] is entry else None
+        if entry and not entry.failure:
+            try:
+                shown = fit or self.catalogue.products(entry)
+                sky, remark = self._choose_sky(entry, shown)
+                remarks.append(remark)
+                if sky:
+                    shown = _difference(shown, self.catalogue.products(sky))
+            except Exception as error:  # a file may have gone since it was listed
+                sky = None
+                remarks.append(entry.brief(one_line(entry.source, error)))
+        with pn.io.hold():
+            self._card.object = _card(entry, remarks)
+            self._header.object = _header(shown.slope) if shown else ""
+            self.mark_sky.disabled, self.chi2.disabled = shown is None, shown is None or shown.cube is None
+            shift = (entry.figures.get("shift_x", 0), entry.figures.get("shift_y", 0)) if entry else (0, 0)
+            self.slope.show(shown and shown.slope, f"Slope, less {sky.name}" if sky else "Slope", shift)
+            self.cube.show(shown and shown.cube, entry or Entry("", ""), sky.name if sky else "")
+            self.fit.show(fit)
+
+    def _choose_sky(self, entry: Entry, shown: Reduced) -> tuple[Entry | None, str]:
+        """The exposure to subtract, and a remark on why there is none."""
+        if self.subtract.value == _NOTHING:
+            return None, ""
+        if self.subtract.value == _MARKED:
+            sky = self._sky and self.catalogue.entries[self._sky.name]
+        else:
+            older = (row for row in self.table.rows if (row.order, row.name) < (entry.order, entry.name))
+            sky = next((row for row in older if row.mode == entry.mode and not row.failure), None)
+        if sky is None or sky.failure:
+            missing = (
+                "pick one and press Use as sky" if self.subtract.value == _MARKED else "none before is in this mode"
+            )
+            return None, f"Nothing is subtracted: {missing}."
+        if sky.name == entry.name:
+            return None, "This is the sky, which is subtracted from the others."
+        other = self.catalogue.products(sky)
+        ours, theirs = (describe(each.slope.attrs) for each in (shown, other))
+        if any(getattr(ours, fact) != getattr(theirs, fact) for fact in ("camera", "mode", "filter", "shape", "clock")):
+            return None, f"Nothing is subtracted: {sky.name} has another set-up."
+        if shown.cube is not None and not _alike(shown.cube, other.cube):
+            return None, f"Nothing is subtracted: {sky.name} has no cube of this kind."
+        return sky, ""
+
+    def _ramp(self, x: int, y: int) -> xr.Dataset | str:
+        assert self.entry is not None
+        try:
+            reads = self.catalogue.reads(self.entry)
+            if "read" not in reads.dims:
+                return "the file holds rates, not reads"
+            return pixel_ramp(reads, self.catalogue.calibration, y, x).compute()
+        except InputError as error:
+            return f"the raw file {error.cause}"
+
+
+def _alike(cube: xr.Dataset, other: xr.Dataset | None) -> bool:
+    same = other is not None and all(cube.attrs[key] == other.attrs[key] for key in ("METHOD", "CALOPTIC"))
+    return same and other is not None and cube.flux.shape == other.flux.shape
+
+
+def _difference(shown: Reduced, sky: Reduced) -> Reduced:
+    cube = None if shown.cube is None or sky.cube is None else subtract_sky(shown.cube, [sky.cube]).compute()
+    return Reduced(subtract_sky(shown.slope, [sky.slope]), cube)
+
+
+def _card(entry: Entry | None, remarks: list[str]) -> str:
+    """What an observer asks first, in large type."""
+    if entry is None:
+        return '<h2>No exposure yet</h2><p class="faint">Each one appears here as soon as its file is whole.</p>'
+    saturated = entry.figures.get("saturated")
+    boxes = [
+        ("saturated", saturated and 100 * saturated, "{:.3g} %", (saturated or 0) > SATURATION_ALARM),
+        ("peak, DN/s", entry.figures.get("peak"), "{:,.0f}", False),
+        ("median, DN/s", entry.figures.get("median"), "{:,.1f}", False),
+        ("flexure, pixel", entry.flexure, "{:.2f}", False),
+    ]
+    figures = "".join(
+        f'<div class="{"failure" * alarm}"><b>{"–" if value is None else form.format(value)}</b>{name}</div>'
+        for name, value, form, alarm in boxes
+    )
+    facts = " · ".join(text(fact) for fact in (entry.name, entry.mode, entry.time and f"{entry.time} UTC") if fact)
+    body = (
+        f'<p class="failure">{text(entry.brief(entry.failure))}</p>'
+        if entry.failure
+        else f'<div class="figures">{figures}</div>'
+    )
+    notes = "".join(f'<p class="warning">{text(entry.brief(note))}</p>' for note in (*remarks, *entry.notes) if note)
+    return f'<h2>{text(entry.target or entry.name)}</h2><p class="faint">{facts}</p>{body}{notes}'
+
+
+def _header(slope: xr.Dataset) -> str:
+    lines = [
+        f"{text(key):<8} = {text(line)}"
+        for key, value in slope.attrs.items()
+        if key == key.upper()
+        for line in (value if isinstance(value, list) else [value])
+    ]
+    return "<pre>{}</pre>".format("\n".join(lines))

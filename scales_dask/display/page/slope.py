@@ -1,0 +1,96 @@
+"""The slope image, with flags and traces over it, and the ramp of one pixel."""
+
+from collections.abc import Callable
+
+import numpy as np
+import panel as pn
+import xarray as xr
+from bokeh.models import ColumnDataSource
+
+from ...instrument.keywords import describe
+from ...io.wcs import north_angle
+from ...spectra.optics import Optics
+from . import style
+from .compass import Compass
+from .image import MARKS, ImageView
+
+_HINT = "Click a pixel for its ramp"
+
+
+class SlopeView:
+    """`ramp_of(x, y)` gives a pixel's ramp, or the reason why it cannot; `optics_of()` the traces' optics part."""
+
+    def __init__(
+        self, ramp_of: Callable[[int, int], xr.Dataset | str], optics_of: Callable[[], xr.Dataset | None]
+    ) -> None:
+        self._ramp_of, self._optics_of = ramp_of, optics_of
+        self._slope: xr.Dataset | None = None
+        self._pixel: tuple[int, int] | None = None
+        self._shift = (0.0, 0.0)
+        self.view = ImageView("slope", ("x (pixel)", "y (pixel)"), stretch="asinh", limits="99.9%", colours="gray")
+        self._compass = Compass(self.view.plot)
+        self._traces = ColumnDataSource({"x": [], "y": []}, name="traces")
+        self._cursor = ColumnDataSource({"x": [], "y": []})
+        self.view.plot.line("x", "y", source=self._traces, color=style.AMBER, alpha=0.7)
+        self.view.plot.scatter(source=self._cursor, marker="square", size=13, color=style.GREEN, fill_alpha=0)
+        self.overlays = pn.widgets.CheckButtonGroup(
+            options=[*reversed(MARKS), "traces"], value=["saturated"], margin=3, align="center"
+        )
+
+        self._ramp = ColumnDataSource({"time": [], "signal": [], "fit": [], "colour": []}, name="ramp")
+        self._plot = style.plot(tools="", toolbar_location=None, title=_HINT, name="ramp-plot")
+        self._plot.xaxis.axis_label, self._plot.yaxis.axis_label = "time (s); red reads are left out", "signal (DN)"
+        self._plot.line("time", "fit", source=self._ramp, color=style.GREEN)
+        self._plot.scatter("time", "signal", source=self._ramp, color="colour", size=6)
+        controls = style.controls(self.view.stretch, self.view.limits, self.overlays)
+        self.layout = style.column(controls, self.view.pane, style.strip(self._plot))
+
+        self.overlays.param.watch(lambda _: self._overlay(), "value")
+        self.view.on_click(self._choose)
+
+    def show(self, slope: xr.Dataset | None, title: str = " ", shift: tuple[float, float] = (0, 0)) -> None:
+        self._slope, self._shift = slope, shift
+        if slope is None:
+            self.view.show(None, title=title)
+        else:
+            self.view.show(slope.rate.values, slope.dq.values, title)
+        on_sky = slope is not None and describe(slope.attrs).camera == "Imager"
+        self._compass.point(north_angle(slope.attrs) if slope is not None and on_sky else None)
+        self._draw_traces()
+        self._draw_ramp()
+
+    def _overlay(self) -> None:
+        self.view.mark(self.overlays.value)
+        self._draw_traces()
+
+    def _draw_traces(self) -> None:
+        part = self._optics_of() if self._slope is not None and "traces" in self.overlays.value else None
+        if part is None:
+            self._traces.data = {"x": [], "y": []}
+            return
+        optics = Optics.from_dataset(part)
+        places = optics.positions(np.linspace(*optics.band, 24 if optics.sliced else 4))
+        # One line for all, broken by a NaN after each trace, draws much faster than thousands of lines.
+        x, y = np.pad(places, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(2, -1).astype(np.float32)
+        self._traces.data = {"x": x + self._shift[0], "y": y + self._shift[1]}
+
+    def _choose(self, x: int, y: int) -> None:
+        self._pixel = (x, y)
+        self._draw_ramp()
+
+    def _draw_ramp(self) -> None:
+        self._cursor.data, self._plot.title.text = {"x": [], "y": []}, _HINT
+        self._ramp.data = {name: [] for name in self._ramp.data}
+        if self._slope is None or self._pixel is None:
+            return
+        x, y = self._pixel
+        if x >= self._slope.sizes["x"] or y >= self._slope.sizes["y"]:
+            return
+        self._cursor.data = {"x": [x], "y": [y]}
+        rate, variance, dq = (self._slope[name].values[y, x] for name in ("rate", "variance", "dq"))
+        title = f"Pixel ({x}, {y}): {rate:.5g} ± {np.sqrt(variance):.2g} DN/s  {style.flag_names(dq)}"
+        ramp = self._ramp_of(x, y)
+        self._plot.title.text = f"{title}\nNo ramp: {ramp}" if isinstance(ramp, str) else title
+        if not isinstance(ramp, str):
+            colours = [style.TEXT if used else style.RED for used in ramp.used.values]
+            self._ramp.data = {name: ramp[name].values for name in ("time", "signal", "fit")} | {"colour": colours}

@@ -1,0 +1,111 @@
+"""The page's dark look, which needs no font, icon or style from the internet."""
+
+from html import escape
+from typing import Any
+
+import panel as pn
+from bokeh.models import Plot, UIElement
+from bokeh.plotting import figure
+
+from ...instrument import flags
+from ...instrument.errors import printable
+
+BACKGROUND, SURFACE, LINE = "#14171c", "#1d2128", "#39404b"
+TEXT, FAINT = "#d8dce3", "#939cab"
+BLUE, GREEN, AMBER, RED = "#5fc3ff", "#5be3a1", "#ffc14d", "#ff6161"
+
+CSS = f"""
+:host {{
+  --color: {TEXT}; --background-color: {SURFACE}; --border-color: {LINE}; --divider-color: {LINE};
+  --hover-color: {LINE}; --surface-background-color: {SURFACE}; --icon-color: {FAINT};
+  --active-bg: #24506e; --inactive-bg: {LINE}; --active-fg: {BLUE}; --active-border: {BLUE};
+  color: {TEXT}; color-scheme: dark;
+}}
+.bk-input, select.bk-input {{ background-color: {SURFACE}; color: {TEXT}; padding-block: 0; min-height: 26px }}
+.bk-btn, .bk-btn.bk-btn-default {{ background: {SURFACE}; color: {TEXT}; border-color: {LINE}; padding: 3px 9px }}
+.bk-btn.bk-btn-default:hover {{ background: {LINE}; border-color: {FAINT} }}
+.bk-btn.bk-btn-default.bk-active {{ background: #24506e; border-color: {BLUE} }}
+.bk-btn.bk-btn-default[disabled] {{ background: {SURFACE}; border-color: {LINE}; opacity: 0.45 }}
+.bk-btn a {{ color: inherit; padding: 0 }}
+.bk-header .bk-tab {{ color: {FAINT}; font-size: 13px; padding: 5px 14px }}
+.bk-header .bk-tab.bk-active {{ color: {TEXT}; background: {SURFACE} }}
+.slick-header-columns, .slick-header-column.ui-state-default {{ background: {SURFACE}; color: {FAINT} }}
+.slick-header-column.ui-state-default:hover {{ background: {LINE} }}
+.slick-row, .slick-row.odd, .slick-row.even, .slick-viewport {{ background: {BACKGROUND}; color: {TEXT} }}
+.slick-row:hover {{ background: {SURFACE}; cursor: pointer }}
+.slick-cell {{ border-color: transparent; border-bottom-color: {SURFACE}; font-variant-numeric: tabular-nums }}
+.slick-cell.selected {{ background: #24506e }}
+.slick-cell.active {{ border-color: transparent }}
+h1 {{ font-size: 17px; margin: 0 }}
+h2 {{ font-size: 15px; margin: 0 0 2px; overflow-wrap: anywhere }}
+p {{ margin: 3px 0; overflow-wrap: anywhere }}
+pre {{ margin: 0; font-size: 13px }}
+.faint {{ color: {FAINT} }} .warning {{ color: {AMBER} }} .failure {{ color: {RED} }}
+.figures {{ display: flex; flex-wrap: wrap; gap: 6px; margin: 8px 0 }}
+.figures div {{ background: {SURFACE}; padding: 6px 10px; border-radius: 4px; color: {FAINT}; flex: 1 0 90px }}
+.figures b {{ display: block; font-size: 21px; color: {TEXT} }}
+.figures .failure b {{ color: {RED} }}
+"""
+
+
+def text(value: object) -> str:
+    """Anything from a file or a user, as HTML that shows it literally."""
+    return escape(printable(value))
+
+
+def plot(**options: Any) -> Any:
+    """An empty dark figure that fills its place."""
+    drawn = figure(
+        sizing_mode="stretch_both",
+        background_fill_color=SURFACE,
+        border_fill_color=BACKGROUND,
+        outline_line_color=LINE,
+        **{"toolbar_location": "above", **options},
+    )
+    drawn.toolbar.logo = None
+    drawn.title.update(text_color=TEXT, text_font_size="12px", text_font_style="normal")
+    for axis in drawn.axis:
+        axis.update(
+            axis_line_color=LINE,
+            major_tick_line_color=LINE,
+            minor_tick_line_color=None,
+            major_label_text_color=FAINT,
+            axis_label_text_color=FAINT,
+            axis_label_text_font_style="normal",
+            axis_label_text_font_size="11px",
+        )
+    drawn.grid.update(grid_line_color=LINE, grid_line_alpha=0.4)
+    return drawn
+
+
+def choice(options: Any, value: Any, name: str, width: int = 80) -> pn.widgets.Select:
+    return pn.widgets.Select(options=options, value=value, width=width, margin=3, align="center", css_classes=[name])
+
+
+def dress(layout: pn.viewable.Viewable) -> None:
+    """Give the style to everything in the layout, since each component has a shadow DOM of its own."""
+    for component in layout.select():
+        component.stylesheets = [*component.stylesheets, CSS]
+        if isinstance(component, pn.pane.Bokeh):
+            model = component.object
+            for element in (model, model.toolbar) if isinstance(model, Plot) else (model,):
+                if isinstance(element, UIElement):
+                    element.stylesheets = [CSS]
+
+
+def controls(*widgets: pn.viewable.Viewable) -> pn.Row:
+    return pn.Row(*widgets, sizing_mode="stretch_width", height=34, margin=0)
+
+
+def column(*parts: pn.viewable.Viewable) -> pn.Column:
+    return pn.Column(*parts, sizing_mode="stretch_both", margin=(0, 4))
+
+
+def strip(drawn: Any, *above: pn.viewable.Viewable) -> pn.Column:
+    """A line plot, to go under an image."""
+    pane = pn.pane.Bokeh(drawn, sizing_mode="stretch_both", margin=0)
+    return pn.Column(*above, pane, sizing_mode="stretch_width", height=240, margin=0)
+
+
+def flag_names(dq: int) -> str:
+    return " ".join(name for bit, name in flags.NAMES.items() if dq & bit)

@@ -1,0 +1,38 @@
+from collections import Counter
+
+import numpy as np
+from astropy.io import fits
+
+from scales_dask.instrument.keywords import describe
+from scales_dask.io.reads import open_reads
+from scales_dask.simulate import Detector, Imager, Night, Optics, write_night
+
+
+def test_headers_tell_what_was_simulated(night):
+    for frame in night.frames:
+        exposure = describe(open_reads(frame.path).attrs)
+        assert (exposure.kind, exposure.camera, exposure.clock) == (frame.kind, "IFS", "5.0 MHz")
+        if frame.kind == "scan":
+            np.testing.assert_allclose(exposure.wavelength, frame.wavelength)
+        if frame.kind == "science":
+            assert (exposure.mode, exposure.position_angle) == ("LowRes-L", frame.light.north)
+    kinds = Counter(frame.kind for frame in night.frames)
+    assert kinds == {"bias": 8, "dark": 6, "flat": 6, "scan": 14, "lensflat": 4, "science": 3}
+
+
+def test_nights_share_a_folder(tmp_path):
+    shape = (96, 96)
+    Night(tmp_path, Optics("LowRes-K", shape), Detector(shape)).darks(2)
+    imager = Night(tmp_path, Imager(shape, "Ms"), Detector.slow(shape), header={"MJD": None})
+    header = fits.getheader(imager.science()[0].path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"ss261221_0000{n}.fits" for n in (1, 2, 3)]
+    assert (header["CAMERA"], header["FILTER"], header["MCLOCK"]) == ("Im", "Ms", "20.0 MHz") and "MJD" not in header
+
+
+def test_a_seed_fixes_a_night_and_parts_can_be_left_out(tmp_path):
+    first, again, other = (
+        write_night(tmp_path / name, "Imager", 64, seed, without=["bias", "flat"]).paths()
+        for name, seed in (("first", 1), ("again", 1), ("other", 2))
+    )
+    assert len(first) == 9
+    assert first[-1].read_bytes() == again[-1].read_bytes() != other[-1].read_bytes()

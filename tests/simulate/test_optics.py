@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+from scales_dask.instrument.modes import MODES
+from scales_dask.simulate import Imager, Optics, Scene, Spot
+
+SPOTS = [Spot(), Spot(square=True), Spot(lopsided=0.25), Spot(width=1.4, elongation=1.3)]
+
+
+@pytest.mark.parametrize("spot", SPOTS)
+def test_a_spot_has_its_flux_and_its_centre(spot):
+    optics = Optics(shape=(96, 96), lenslets=(1, 1), offset=(0.37, -0.21), spot=spot)
+    image = optics.monochromatic(3.3, 50.0)
+    x, y = optics.positions(3.3)
+    assert image.sum() == pytest.approx(50, rel=1e-5)
+    np.testing.assert_allclose(ndimage.center_of_mass(image), (y.item(), x.item()), atol=0.02)  # pixels are coarse
+
+
+def test_a_plain_spot_is_a_gaussian_integrated_over_pixels():
+    optics = Optics(shape=(64, 64), lenslets=(1, 1), offset=(0.3, 0), spot=Spot(0.6, wings=0, defocus=0))
+    in_x, in_y = (np.diff(special.ndtr((np.arange(65) - 0.5 - at.item()) / 0.6)) for at in optics.positions(3.5))
+    np.testing.assert_allclose(optics.monochromatic(3.5), np.outer(in_y, in_x), atol=1e-4)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_image_holds_the_light_of_the_cube(mode):
+    optics = Optics(mode, (320, 2048) if MODES[mode].sliced else (160, 160), dead=((1, 2),))
+    edges = np.linspace(*optics.band, 20)
+    cube = optics.cube(Scene(), edges[:-1], edges[1:])
+    assert cube.shape == (19, *optics.grid) and optics.throughput[1, 2] == 0
+    assert optics.image(Scene()).sum() == pytest.approx((cube * optics.throughput).sum(), rel=2e-4)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_prism_traces_have_the_instruments_geometry(direction):
+    optics = Optics(shape=(2048, 2048), rotation=0, shear=0, direction=direction)
+    x, y = optics.positions(optics.band)
+    dx, dy = np.diff(x[:, 50, 50]).item(), np.diff(y[:, 50, 50]).item()
+    assert min(optics.grid) > 100 and x.min() > 4 and y.max() < 2043
+    assert np.hypot(dx, dy) == pytest.approx(54, abs=0.01) and np.sign(dy) == direction
+    assert np.degrees(np.arctan(dx / dy)) == pytest.approx(18.4, abs=0.01)
+
+
+def test_the_slicer_lays_out_three_interleaved_slits():
+    optics = Optics("MedRes-L", (2048, 2048), rotation=0, shear=0, distortion=0)
+    x, y = optics.positions(3.5)
+    assert optics.grid == (17, 18) and optics.length == 1820
+    np.testing.assert_allclose(np.diff(np.sort(x.ravel())), 6.4)
+    for height, columns in enumerate([(1, 15, 4, 12, 7, 9), (17, 2, 14, 5, 11, 8), (0, 16, 3, 13, 6, 10)]):
+        np.testing.assert_allclose(np.diff(x[:, columns].T.ravel()), 19.2)
+        np.testing.assert_allclose(y[:, columns] - y.min(), 83 * height, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("position_angle", "north", "expected"), [(0, 0, (0, 30)), (90, 0, (-30, 0)), (0, 90, (30, 0)), (90, 90, (0, 30))]
+)
+def test_north_is_clockwise_from_y_and_east_anticlockwise_from_north(position_angle, north, expected):
+    scene = Scene(0, contrast=2, separation=0.18, position_angle=position_angle, north=north, speckles=0)
+    image = Imager((101, 101)).truth(scene)
+    y, x = np.unravel_index(image.argmax(), image.shape)
+    assert (x - 50, y - 50) == expected
