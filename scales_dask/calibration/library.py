@@ -1,22 +1,22 @@
 """A calibration: the parts measured so far, of any cameras, modes and dates."""
 
 from collections.abc import Iterable
-from datetime import datetime, timedelta
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import xarray as xr
 
+from ..detector.slopes import BAD_PIXEL_MASKS
 from ..instrument.errors import InputError, printable
 from ..instrument.exposure import Exposure
 from ..io import files
+from ..spectra.matrix import rectification_matrix
 from . import matching, store
+from .detector import bad_pixel_map
+from .matching import date_of
 from .parts import Part
 
 if TYPE_CHECKING:
     import scipy.sparse
-
-Place = str | PathLike[str]
 
 
 class Calibration:
@@ -51,7 +51,7 @@ class Calibration:
             raise matching.refusal(kind, exposure, matching.least_different(self._of(kind), exposure))
         return part
 
-    def narrowed(self, exposure: Exposure, kinds: Iterable[str] = matching.KINDS) -> "Calibration":
+    def narrowed(self, exposure: Exposure, kinds: Iterable[str]) -> "Calibration":
         """At most one part of each kind, with which `find` and `require` answer as before for this exposure."""
         parts = (self.find(kind, exposure) or matching.least_different(self._of(kind), exposure) for kind in kinds)
         return Calibration(part for part in parts if part)
@@ -63,7 +63,7 @@ class Calibration:
             raise TypeError(f"select() knows {', '.join(known)}, but not {', '.join(sorted(unknown))}")
 
         def fits(part: Part) -> bool:
-            attrs = {**part.attrs, "date": _date(part)[:10]}
+            attrs = {**part.attrs, "date": date_of(part)[:10]}
             return all(attrs.get(key) in (value, None, "") for key, value in setup.items())
 
         return Calibration(filter(fits, self.parts))
@@ -71,9 +71,13 @@ class Calibration:
     @property
     def variables(self) -> list[str]:
         """The names that ``cal[name]`` takes."""
-        return sorted({name for part in self.parts for name in _variables(part)})
+        names = {name for part in self.parts for name in _variables(part)}
+        return sorted(names | ({"bad_pixels"} if names & set(BAD_PIXEL_MASKS.values()) else set()))
 
     def __getitem__(self, name: str) -> xr.DataArray:
+        if name == "bad_pixels" and name in self.variables:
+            masks = {kind: _only(parts, f"a {kind}") for kind in BAD_PIXEL_MASKS if (parts := self._of(kind))}
+            return cast(xr.DataArray, bad_pixel_map(masks))
         holders = [part for part in self.parts if name in _variables(part)]
         if not holders:
             raise KeyError(f"the calibration has no {name!r}; it has {', '.join(self.variables) or 'nothing'}")
@@ -84,8 +88,6 @@ class Calibration:
 
         Its rows are the pixels in row-major order, and its columns the voxels in (wavelength, lens_y, lens_x) order.
         """
-        from ..spectra.matrix import rectification_matrix
-
         optics = [part for part in self._of("optics") if part.attrs["mode"] == mode]
         if not optics:
             modes = ", ".join(sorted({part.attrs["mode"] for part in self._of("optics")})) or "no mode"
@@ -98,7 +100,7 @@ class Calibration:
         flats = [part for part in self._of("lensflat") if part.attrs.get("optics") == optics.identity]
         return max(flats, key=lambda part: part.attrs.get("mjd") or 0, default=None)
 
-    def save(self, path: Place) -> None:
+    def save(self, path: files.Place) -> None:
         """Write the parts to a zarr store, at a path or an fsspec URL, beside any that it holds already."""
         place = files.resolve(path)
         store.create(place)
@@ -116,14 +118,14 @@ class Calibration:
     def __repr__(self) -> str:
         order = {kind: rank for rank, kind in enumerate(matching.KINDS)}
         lines = [f"<Calibration of {len(self.parts)} parts>"]
-        for part in sorted(self.parts, key=lambda part: (order.get(part.kind, len(order)), _date(part))):
+        for part in sorted(self.parts, key=lambda part: (order.get(part.kind, len(order)), date_of(part))):
             frames = len(part.attrs.get("inputs", ()))
             setup = matching.describe_setup(part.attrs)
-            lines.append(printable(f"  {part.kind:<9} {_date(part):<16} {frames:>3} frames  {setup}"))
+            lines.append(printable(f"  {part.kind:<9} {date_of(part):<16} {frames:>3} frames  {setup}"))
         return "\n".join(lines)
 
 
-def open_calibration(path: Place, *more: Place) -> Calibration:
+def open_calibration(path: files.Place, *more: files.Place) -> Calibration:
     """Open one or more calibration stores, or folders that `reduce` wrote, as one. No array is read."""
     parts = []
     for place in map(files.resolve, (path, *more)):
@@ -138,11 +140,6 @@ def _variables(part: Part) -> list[str]:
 
 def _only(parts: list[Part], what: str) -> Part:
     if len(parts) > 1:
-        choices = "; ".join(f"{part.kind} of {_date(part)}, {matching.describe_setup(part.attrs)}" for part in parts)
+        choices = "; ".join(f"{part.kind} of {date_of(part)}, {matching.describe_setup(part.attrs)}" for part in parts)
         raise InputError("the calibration", f"has {what} more than once ({choices})", "choose one with .select()")
     return parts[0]
-
-
-def _date(part: Part) -> str:
-    mjd = part.attrs.get("mjd")
-    return "undated" if mjd is None else f"{datetime(1858, 11, 17) + timedelta(days=mjd):%Y-%m-%d %H:%M}"

@@ -2,34 +2,33 @@
 
 import math
 from collections.abc import Iterable
+from datetime import datetime, timedelta
 from itertools import takewhile
-from os.path import commonprefix
 from typing import Any
 
 from ..instrument.errors import InputError
 from ..instrument.exposure import Exposure
+from .detector import RECIPES
 from .parts import Part
 
 SAME_NIGHT = 0.75  # days from the afternoon's calibration frames to the last exposure at dawn
 
-# For each kind of part, in the order of measuring: what it needs to share with an exposure, besides the camera and
-# the frame's size, and the frames that it is measured from.
+# For each kind of part, in the order of measuring: what it must share with an exposure, besides the frame's size, and
+# the frames that it is measured from.
+_SCAN = (("camera", "mode"), "a monochromator scan (CALUNIT frames)")
 KINDS: dict[str, tuple[tuple[str, ...], str]] = {
-    "bias": (("clock",), "BIAS frames"),
-    "response": (("clock",), "FLATLAMP frames"),
-    "noise": (("clock",), "BIAS or DARK frames"),
-    "dark": (("clock",), "DARK frames"),
-    "flat": (("clock", "filter"), "FLATLAMP frames"),
-    "optics": (("mode",), "a monochromator scan (CALUNIT frames)"),
-    "lensflat": (("mode",), "FLATLENS frames"),
+    **{recipe.kind: (recipe.matched_on, recipe.remedy) for recipe in RECIPES},
+    "optics": _SCAN,
+    "scan": _SCAN,  # its masters, which are only to be looked at
+    "lensflat": (("camera", "mode"), "FLATLENS frames"),
 }
-DETECTOR_KINDS = tuple(KINDS)[:-2]
+DETECTOR_KINDS = tuple(recipe.kind for recipe in RECIPES)
+CUBE_KINDS = (*DETECTOR_KINDS, "optics", "lensflat")
 
 
 def setup(kind: str, exposure: Exposure) -> dict[str, Any]:
     """The set-up that a part of this kind must have to be valid for the exposure, as a part's attrs hold it."""
-    shared = {key: getattr(exposure, key) for key in KINDS[kind][0]}
-    return {"camera": exposure.camera, "shape": list(exposure.shape), **shared}
+    return {"shape": list(exposure.shape), **{key: getattr(exposure, key) for key in KINDS[kind][0]}}
 
 
 def differences(part: Part, exposure: Exposure) -> list[str]:
@@ -47,7 +46,8 @@ def nearest(parts: Iterable[Part], exposure: Exposure) -> Part | None:
 
     def shared_folders(part: Part) -> int:
         first = next(iter(part.attrs.get("inputs", ())), "")
-        return len(commonprefix([first.split("/")[:-1], exposure.source.split("/")[:-1]]))
+        pairs = zip(first.split("/")[:-1], exposure.source.split("/")[:-1], strict=False)
+        return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
     ranked = sorted(parts, key=days)
     close = takewhile(lambda part: days(part) <= max(SAME_NIGHT, days(ranked[0])), ranked)
@@ -59,10 +59,14 @@ def least_different(parts: Iterable[Part], exposure: Exposure) -> Part | None:
 
 
 def refusal(kind: str, exposure: Exposure, other: Part | None) -> InputError:
-    """The error for an exposure that no part of this kind suits. `other` is the part that comes closest."""
-    wanted = setup(kind, exposure)
-    remedy = f"take {KINDS[kind][1]} with {describe_setup(wanted)}, or give a --calibration that has them"
-    keys = differences(other, exposure) if other else []
+    """The error for an exposure that no part of this kind suits. `other` is the part that comes closest.
+
+    The kind "detector" stands for all of the detector's parts.
+    """
+    wanted = setup(DETECTOR_KINDS[0] if kind == "detector" else kind, exposure)
+    frames = "BIAS, DARK and FLATLAMP frames" if kind == "detector" else KINDS[kind][1]
+    remedy = f"take {frames} with {describe_setup(wanted)}, or give a --calibration that has them"
+    keys = [key for key in differences(other, exposure) if key in wanted] if other else []
     if other is None or not keys:
         return InputError(exposure.source, f"there is no {kind} calibration for it", remedy)
     theirs, ours = (describe_setup({key: attrs.get(key) for key in keys}) for attrs in (other.attrs, wanted))
@@ -78,3 +82,8 @@ def describe_setup(attrs: dict[str, Any]) -> str:
         elif attrs.get(key):
             words.append(f"{key} {attrs[key]}")
     return ", ".join(words) or f"no {' or '.join(attrs)}"
+
+
+def date_of(part: Part) -> str:
+    mjd = part.attrs.get("mjd")
+    return "undated" if mjd is None else f"{datetime(1858, 11, 17) + timedelta(days=mjd):%Y-%m-%d %H:%M}"

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from functools import partial
 
+import xarray as xr
+
 from ..instrument.errors import InputError
 from ..io import files, stores
 from .parts import Part
@@ -41,6 +43,15 @@ def write_part(store: str, part: Part) -> Part:
     dataset.attrs = {**dataset.attrs, **part.attrs}
     stores.write_dataset(place, dataset, LAYOUT)
     return Part(dataset.attrs, partial(stores.open_dataset, place, LAYOUT))
+
+
+def by_address(parts: Iterable[Part], store: str) -> list[Part]:
+    """The parts as handles that workers can follow. Those that exist only in memory are put in the store."""
+    present = {part.identity: part for part in read_parts(store)}
+    return [
+        present.get(part.identity) or write_part(store, part) if isinstance(part.origin, xr.Dataset) else part
+        for part in parts
+    ]
 
 
 def keep_only(store: str, parts: Iterable[Part]) -> None:

@@ -1,5 +1,12 @@
 """The error and the warning that users are meant to read."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
 
 class InputError(ValueError):
     """Something given to us cannot be used. It prints as one line: the file, the cause and the remedy."""
@@ -23,3 +30,46 @@ class ScalesWarning(UserWarning):
 def printable(text: object) -> str:
     """The text on one line, with control codes written as escapes."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def one_line(source: str, error: BaseException) -> str:
+    """Any error as the line that a user reads: the file, the cause and the remedy."""
+    if isinstance(error, InputError):
+        return str(error) if error.source == source else printable(f"{source}: {error}")
+    if isinstance(error, OSError):
+        cause = f"{error.strerror or error}{f' ({error.filename})' if error.filename not in (None, source) else ''}"
+        remedy = "check the free space and the permissions there, and run again"
+    elif isinstance(error, MemoryError):
+        cause, remedy = "memory ran out", "run again with fewer --workers"
+    elif type(error).__name__ == "KilledWorker":
+        cause, remedy = "each worker that took it died", "give the workers more memory or time, and run again"
+    else:
+        cause, remedy = f"unexpected {type(error).__name__}: {error}", "run again with --debug, and report it"
+    return printable(f"{source}: {cause}; {remedy}")
+
+
+def warn(line: str) -> None:
+    """Give a ScalesWarning, or add the line to this thread's `collected_warnings`.
+
+    Those bypass the warnings module, whose filters any library on another thread may be changing.
+    """
+    line, collected = printable(line), _collected.get()
+    if collected is None:
+        warnings.warn(line, ScalesWarning, stacklevel=3)
+    elif line not in collected:
+        collected.append(line)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """The list of what `warn` is given in this thread, and in the dask threads that work for it."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+def is_collecting() -> bool:
+    return _collected.get() is not None

@@ -1,0 +1,280 @@
+"""The subcommands. Each imports what it needs when it runs, so that `--help` stays quick."""
+
+import json
+import logging
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Context, Option
+
+from .. import __version__
+from ..instrument.errors import InputError, printable
+from ..instrument.modes import IMAGER, MODES
+from ..pipeline.options import BOUNDS, CLUSTERS, METHODS, Options, Where, choose
+from .config import from_config, load_config, parse_keywords
+from .quicklook import quicklook
+
+if TYPE_CHECKING:
+    from ..pipeline.journal import Journal
+
+EXPORTS = ("pyklip", "vip", "scales-drp")
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+
+Raw = Annotated[
+    list[str], Argument(metavar="RAW...", help="Folders, files, globs, @list.txt, ingested stores or fsspec URLs.")
+]
+Stores = Annotated[
+    list[str] | None, Option("--calibration", metavar="CAL", help="Gives what RAW's own frames lack. May repeat.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Correct a header keyword in every input. May repeat."),
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Cores to use here (default: all), or with --cluster its workers.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on a dask cluster that exists.")]
+Cluster = Annotated[str | None, Option(metavar="|".join(CLUSTERS), help="Start a cluster, as dask is configured.")]
+Adaptive = Annotated[bool, Option("--adaptive", help="Let the cluster grow and shrink, up to --workers.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Redo finished work.")]
+Config = Annotated[
+    str | None,
+    Option(metavar="FILE", is_eager=True, callback=load_config, help="TOML with any option. The command line wins."),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"scales-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def scales_dask(
+    debug: Annotated[bool, Option("--debug", help="Show tracebacks, and other libraries' messages.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Data reduction for SCALES, from raw reads to slope images and spectral cubes.
+
+    The exit status is 0 when all is done, 1 when some inputs failed and the rest are done, and 2 when nothing could
+    start.
+    """
+    if not debug:
+        logging.disable(logging.CRITICAL)
+
+
+@app.command()
+def demo(context: Context, folder: Annotated[Path, Argument(metavar="[DIR]")] = Path("scales-demo")) -> int:
+    """Simulate a small night, reduce it, and say where to look."""
+    from .demo import run_demo
+
+    with _journal(context) as journal:
+        lines = run_demo(folder, journal)
+    status = _close(journal)
+    for line in lines:
+        _show(line)
+    return status
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    mode: Annotated[str, Option(metavar="MODE", help=f"One of {', '.join(MODES)} or {IMAGER}.")] = "LowRes-L",
+    size: Annotated[int, Option(metavar="N", min=256, max=2048, help="A frame's side, a multiple of 8.")] = 512,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Chooses the detector, the optics and the noise.")] = 0,
+) -> None:
+    """Write a simulated night of raw files."""
+    mode = next((name for name in (*MODES, IMAGER) if name.lower() == mode.lower()), mode)
+    choose("--mode", mode, (*MODES, IMAGER))
+    if size % 8:
+        raise InputError("--size", f"is {size}", "give a multiple of 8")
+    if folder.exists() and any(folder.iterdir()):
+        raise InputError(folder, "is not empty, and simulated files must not mix with others", "give a new folder")
+    from ..simulate import write_night
+
+    night = write_night(folder, mode, size, seed)
+    _show(f"Wrote {len(night.frames)} files. To reduce them: scales-dask reduce {shlex.quote(str(folder))} -o OUT")
+
+
+@app.command()
+def calibrate(
+    context: Context,
+    raw: Raw,
+    out: Annotated[str, Option("-o", "--out", metavar="CAL", help="The store to write, or to add to.")],
+    calibration: Stores = None,
+    settings: Settings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    adaptive: Adaptive = False,
+    config: Config = None,
+    overwrite: Overwrite = False,
+) -> int:
+    """Measure a calibration from the calibration frames among RAW."""
+    options, where = Options(keywords=_keywords(context, settings)), _where(context)
+    with _journal(context) as journal:
+        from .. import jobs
+
+        measured = jobs.run_calibrate(
+            jobs.Request(raw, calibration or (), options, where, overwrite), _out(out), journal
+        )
+    for line in repr(measured).splitlines()[1:]:
+        _show(line)
+    return _close(journal, f"The calibration is in {out}, with its {jobs.REPORT}.")
+
+
+@app.command()
+def reduce(
+    context: Context,
+    raw: Raw,
+    out: Annotated[str, Option("-o", "--out", metavar="OUT", help="The folder or URL for the products.")],
+    calibration: Stores = None,
+    method: Annotated[str, Option(metavar="|".join(METHODS), help="Which cubes to make.")] = "both",
+    bins: Annotated[int | None, Option(metavar="N", help="Wavelength bins (default: about two pixels each).")] = None,
+    bounds: Annotated[str, Option(metavar="|".join(BOUNDS), help="The bounds of the χ² fit.")] = "paper",
+    sky: Annotated[
+        list[str] | None, Option(metavar="FILE", help="A sky exposure to subtract from the others. May repeat.")
+    ] = None,
+    shift: Annotated[
+        tuple[float, float] | None, Option(metavar="DX DY", help="Detector pixels, in place of the measured flexure.")
+    ] = None,
+    settings: Settings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    adaptive: Adaptive = False,
+    config: Config = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the plan, and write nothing.")] = False,
+    overwrite: Overwrite = False,
+) -> int:
+    """Calibrate from RAW's calibration frames, and reduce its science exposures."""
+    options = Options(method, bins, bounds, shift, tuple(sky or ()), _keywords(context, settings))
+    where = _where(context)
+    with _journal(context) as journal:
+        from .. import jobs
+
+        request = jobs.Request(raw, calibration or (), options, where, overwrite)
+        plan = (jobs.plan_reduce if dry_run else jobs.run_reduce)(request, _out(out), journal)
+    if plan:
+        from .plan import show_plan
+
+        show_plan(plan)
+        return _close(journal, "This was a dry run: nothing was written.")
+    return _close(journal, f"The products are in {out}, with {jobs.REPORT} and {jobs.LOG}.")
+
+
+app.command()(quicklook)
+
+
+@app.command()
+def ingest(
+    context: Context,
+    raw: Raw,
+    out: Annotated[str, Option("-o", "--out", metavar="STORE", help="The store to write, or to add to.")],
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    adaptive: Adaptive = False,
+    config: Config = None,
+) -> int:
+    """Copy raw files into compressed zarr, without loss."""
+    where = _where(context)
+    with _journal(context) as journal:
+        from .. import jobs
+
+        jobs.run_ingest(jobs.Request(raw, where=where), _out(out), journal)
+    return _close(journal, f"Give {out} to reduce in place of the raw files.")
+
+
+@app.command()
+def status(
+    out: Annotated[str, Argument(metavar="OUT")],
+    as_json: Annotated[bool, Option("--json", help="List every input, for programs.")] = False,
+) -> int:
+    """Show what is done, failed and pending in OUT."""
+    from ..pipeline.outcomes import Summary
+    from ..pipeline.status import read_status
+
+    summary = Summary(read_status(_out(out)))
+    if as_json:
+        keys, states = ("source", "name", "message", "warnings"), ("done", "failed", "pending", "skipped")
+        listing = {
+            state: [{key: getattr(each, key) for key in keys} for each in summary.having(state)] for state in states
+        }
+        print(json.dumps(listing, indent=1))
+    else:
+        for outcome in summary.failed:
+            _show(f"failed: {outcome.message}")
+        for outcome in summary.pending[:20]:
+            _show(f"pending: {outcome.source}" + (f" ({outcome.message})" if outcome.message else ""))
+        _show(f"{summary}.")
+    return 0
+
+
+@app.command()
+def export(
+    out: Annotated[str, Argument(metavar="OUT")],
+    tool: Annotated[str, Option("--for", metavar="|".join(EXPORTS), help="The program that will read it.")],
+    folder: Annotated[str, Option("-o", "--out", metavar="DIR", help="The folder to write.")],
+    method: Annotated[str | None, Option(metavar="chi2|optimal", help="Which cubes (default: χ², if made).")] = None,
+    centre: Annotated[
+        tuple[float, float] | None, Option(metavar="X Y", help="The star's 0-based place (default: measured).")
+    ] = None,
+) -> None:
+    """Write OUT's products in another program's format."""
+    choose("--for", tool.lower(), EXPORTS)
+    if method is not None:
+        choose("--method", method, METHODS["both"])
+    from ..pipeline.exporting import export as write
+
+    for path in write(_out(out), tool.lower(), _out(folder), method, centre):
+        _show(path)
+
+
+def _keywords(context: Context, settings: list[str] | None) -> dict[str, str]:
+    return parse_keywords([*(from_config(context, "settings") or ()), *(settings or ())])
+
+
+def _where(context: Context) -> Where:
+    given = {name: context.params[name] for name in ("workers", "scheduler", "cluster", "adaptive")}
+    for typed, overruled in (("scheduler", ("cluster", "adaptive")), ("cluster", ("scheduler",))):
+        if given[typed] and given[typed] != from_config(context, typed):
+            given = {
+                name: value for name, value in given.items() if not (name in overruled and from_config(context, name))
+            }
+            break
+    return Where(**given)
+
+
+def _out(place: str) -> str:
+    from ..io.files import resolve
+
+    if not place.strip():
+        raise InputError("-o", "is an empty name", "name a folder")
+    return resolve(place)
+
+
+@contextmanager
+def _journal(context: Context) -> Iterator["Journal"]:
+    from ..pipeline.journal import Journal
+    from .screen import Screen
+
+    with Screen(context.find_root().params["debug"]) as screen:
+        yield Journal(screen)
+
+
+def _close(journal: "Journal", last: str = "") -> int:
+    """Show the closing summary, and return the exit status."""
+    _show(f"{journal.summary}, in {journal.seconds:.0f} s. {last}".strip())
+    return 1 if journal.summary.failed else 0
+
+
+def _show(line: str) -> None:
+    print(printable(line))

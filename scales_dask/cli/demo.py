@@ -1,0 +1,36 @@
+"""The demo: a simulated night, reduced and drawn."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+from .. import jobs
+from ..instrument.errors import InputError
+from ..io import files
+from ..pipeline.journal import Journal
+from ..simulate import write_night
+from ..simulate.demo import draw_demo
+
+SIZE = 512
+_MARK = ".scales-dask-demo"
+
+
+def run_demo(folder: Path, journal: Journal) -> list[str]:
+    """Run the demo in the folder, and return the lines that say where to look."""
+    raw, out, picture = folder / "raw", folder / "out", folder / "demo.png"
+    if not (folder / _MARK).exists() and any(path.exists() for path in (raw, out, picture)):
+        raise InputError(folder, "has a raw, out or demo.png that is not the demo's", "give a new folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARK).touch()
+    shutil.rmtree(raw, ignore_errors=True)
+
+    journal.listener.stage("Simulating a night", 1)
+    night = write_night(raw, size=SIZE)
+    journal.listener.advance()
+    jobs.run_reduce(jobs.Request([str(raw)]), files.resolve(out), journal)
+    draw_demo(night, out, picture)
+    return [
+        f"The star and its planet:  {picture}",
+        f"The night's report:       open {out / jobs.REPORT} in a browser",
+        f"The quicklook page:       scales-dask quicklook {shlex.quote(str(out))}   (needs the [quicklook] extra)",
+    ]

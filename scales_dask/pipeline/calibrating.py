@@ -1,0 +1,223 @@
+"""Measuring a run's calibration: grouping its frames, in the order in which the parts need each other."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import xarray as xr
+
+from ..calibration import matching, store
+from ..calibration.detector import RECIPES, Recipe
+from ..calibration.library import Calibration
+from ..calibration.optics import measure_lens_flat, measure_optics, scan_masters
+from ..calibration.parts import Part
+from ..instrument.errors import InputError, collected_warnings
+from ..instrument.exposure import Exposure
+from ..instrument.modes import MODES
+from ..io import stores
+from ..io.reads import open_reads, verify_reads
+from ..steps.slopes import fit_ramps
+from .inputs import Frame
+from .journal import Journal
+from .outcomes import Outcome
+from .runner import Runner
+from .sessions import sittings
+from .version import algorithm, digest
+
+Measure = Callable[[list[xr.DataArray], Exposure, Calibration], xr.Dataset | None]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """How one kind of part is made."""
+
+    kind: str
+    frames: Sequence[str]  # the kinds of exposure that it is measured from
+    uses: Sequence[str]  # the kinds of part that it depends on
+    measure: Measure
+
+
+def _detector_stage(recipe: Recipe) -> Stage:
+    def measure(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset | None:
+        return recipe.measure(reads, {used: part for used in recipe.uses if (part := known.find(used, exposure))})
+
+    return Stage(recipe.kind, recipe.frames, recipe.uses, measure)
+
+
+def _optics(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
+    return measure_optics([fit_ramps(frame, known) for frame in reads], MODES[exposure.mode])
+
+
+def _scan(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
+    masters = scan_masters([fit_ramps(frame, known) for frame in reads])
+    return masters.rate.to_dataset(name="scan")
+
+
+def _lens_flat(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
+    return measure_lens_flat([fit_ramps(frame, known) for frame in reads], known.require("optics", exposure))
+
+
+STAGES = (
+    *map(_detector_stage, RECIPES),
+    Stage("optics", ("scan",), matching.DETECTOR_KINDS, _optics),
+    Stage("scan", ("scan",), matching.DETECTOR_KINDS, _scan),
+    Stage("lensflat", ("lensflat",), (*matching.DETECTOR_KINDS, "optics"), _lens_flat),
+)
+
+
+@dataclass
+class Calibrator:
+    """Makes the parts that a run's frames give, taking from earlier work whatever has not changed.
+
+    Parts go into the store `target` as they are measured, or stay in memory if there is none. With no `runner`
+    nothing is measured or written, and the parts are only descriptions, for a dry run.
+    """
+
+    journal: Journal
+    runner: Runner | None
+    target: str | None
+    borrowed: Calibration
+    keywords: Mapping[str, str]
+    overwrite: bool = False
+    made: list[Part] = field(default_factory=list)  # this run's parts
+    fresh: set[str] = field(default_factory=set)  # the identities of those that were, or would be, measured now
+    _bad: set[str] = field(default_factory=set)
+    _checked: set[str] = field(default_factory=set)
+
+    def run(self, frames: list[Frame], sources: set[str]) -> Calibration:
+        """The calibration for the run, whose inputs, usable or not, are `sources`."""
+        stored = self._stored()
+        # A stored part that was measured from some of these inputs gives way to what they give now.
+        others = [part for part in (*stored, *self.borrowed.parts) if sources.isdisjoint(part.attrs["inputs"])]
+        reusable = {} if self.overwrite else {part.identity: part for part in (*self.borrowed.parts, *stored)}
+        frames = [frame for frame in frames if frame.exposure.kind != "science"]
+        for frame in frames:
+            for warning in frame.warnings:
+                self.journal.warn(warning)
+
+        plan = [(stage, list(_groups(stage, frames))) for stage in STAGES]
+        if total := sum(len(groups) for _, groups in plan):
+            self.journal.listener.stage("Calibrating", total)
+        for stage, groups in plan:
+            known = Calibration([*self.made, *others])
+            for group in groups:
+                if part := self._part(stage, group, known, reusable):
+                    self.made.append(part if part in stored or part.identity in self.fresh else self._keep(part))
+                    for warning in part.attrs.get("warnings", ()):
+                        self.journal.warn(warning)
+                self.journal.listener.advance()
+
+        calibration = Calibration([*self.made, *others])
+        if self.runner and self.target:
+            store.keep_only(self.target, [*self.made, *(part for part in others if part in stored)])
+        return calibration
+
+    def outcomes(self) -> list[Outcome]:
+        """One for each frame that went into a part."""
+        fresh = {source for part in self.made if part.identity in self.fresh for source in part.attrs["inputs"]}
+        used = dict.fromkeys(source for part in self.made for source in part.attrs["inputs"])
+        return [Outcome(source, "done" if source in fresh else "current") for source in used]
+
+    def _stored(self) -> list[Part]:
+        exists = self.target and stores.read_attrs(self.target, store.LAYOUT) is not None
+        return store.read_parts(self.target) if self.target and exists else []
+
+    def _part(self, stage: Stage, group: list[Frame], known: Calibration, reusable: Mapping[str, Part]) -> Part | None:
+        """The group's part. A frame that proves unreadable is reported, and the rest are used without it."""
+        while group := [frame for frame in group if frame.source not in self._bad]:
+            planned = _described(stage, group, known)
+            if planned.identity in reusable:
+                return reusable[planned.identity]
+            if self.runner is None:
+                self.fresh.add(planned.identity)
+                return planned
+            self.runner.start()  # a cluster that will not start is no fault of these frames
+            if not self._readable(group):
+                continue
+            try:
+                part = self._measure(stage, group, known, planned)
+            except InputError as error:
+                if len(group) > 1 and error.source in planned.attrs["inputs"]:
+                    self._reject(error.source, error)
+                    continue
+                self.journal.reject(error.source, error)
+                return None
+            except Exception as error:
+                self.runner.check()
+                self.journal.reject(f"the {stage.kind} frames from {group[0].source} on", error)
+                return None
+            if part is None:
+                return None
+            self.fresh.add(part.identity)
+            return self._keep(part)
+        return None
+
+    def _readable(self, group: list[Frame]) -> bool:
+        for frame in group:
+            if frame.source not in self._checked:
+                self._checked.add(frame.source)
+                try:
+                    verify_reads(open_reads(frame.source, keywords=self.keywords))
+                except InputError as error:
+                    self._reject(frame.source, error)
+        return self._bad.isdisjoint(frame.source for frame in group)
+
+    def _reject(self, source: str, error: InputError) -> None:
+        self._bad.add(source)
+        self.journal.reject(source, error)
+
+    def _measure(self, stage: Stage, group: list[Frame], known: Calibration, planned: Part) -> Part | None:
+        assert self.runner
+        self.journal.log(f"measuring {stage.kind} from {len(group)} frames, {matching.describe_setup(planned.attrs)}")
+        with self.runner.as_default(), collected_warnings() as warnings:
+            reads = [open_reads(frame.source, keywords=self.keywords) for frame in group]
+            dataset = stage.measure(reads, _typical(group), known)
+            dataset = None if dataset is None else dataset.compute()
+        for warning in warnings:
+            self.journal.warn(warning)
+        if dataset is None:
+            return None
+        attrs = {**dataset.attrs, **planned.attrs, "variables": list(dataset.data_vars), "warnings": warnings}
+        return Part(attrs, dataset.assign_attrs(attrs))
+
+    def _keep(self, part: Part) -> Part:
+        return store.write_part(self.target, part) if self.runner and self.target else part
+
+
+def _groups(stage: Stage, frames: list[Frame]) -> Iterator[list[Frame]]:
+    by_setup = defaultdict(list)
+    for frame in frames:
+        if frame.exposure.kind in stage.frames:
+            by_setup[str(matching.setup(stage.kind, frame.exposure))].append(frame)
+    for members in by_setup.values():
+        yield from sittings(members)
+
+
+def _typical(group: list[Frame]) -> Exposure:
+    """The group as one exposure, at its middle time."""
+    mjd = None
+    with suppress(statistics.StatisticsError):
+        mjd = statistics.median(frame.exposure.mjd for frame in group if frame.exposure.mjd is not None)
+    return replace(group[0].exposure, mjd=mjd)
+
+
+def _described(stage: Stage, group: list[Frame], known: Calibration) -> Part:
+    """The part that the group will give, without its arrays. Its identity is known before a pixel is read."""
+    exposure = _typical(group)
+    users = [exposure] if stage.kind in matching.DETECTOR_KINDS else [frame.exposure for frame in group]
+    uses = sorted({part.identity for kind in stage.uses for user in users if (part := known.find(kind, user))})
+    attrs = {
+        "kind": stage.kind,
+        "identity": digest([stage.kind, algorithm(), sorted(frame.identity for frame in group), uses]),
+        **dict.fromkeys(("clock", "mode", "filter"), ""),
+        **matching.setup(stage.kind, exposure),
+        "mjd": exposure.mjd,
+        "inputs": [frame.source for frame in group],
+        "uses": uses,
+        "algorithm": algorithm(),
+    }
+    if stage.kind == "lensflat" and (optics := known.find("optics", exposure)):
+        attrs["optics"] = optics.identity
+    return Part(attrs, xr.Dataset())
