@@ -13,7 +13,7 @@ from ..instrument import flags
 from ..instrument.compiled import kernel
 
 ONE_OMITTED, TWO_OMITTED = 20.25, 23.8  # the fall in χ² that is 4.5σ, for one and for two differences
-KNOTS = (0.4, 0.75)  # where the linearity's cubics meet, as shares of the pixel's range
+KNOTS = (0.45, 0.75)  # where the linearity's cubics meet, as shares of the pixel's range
 LINEARITY_TERMS = 4
 FULL_SCALE = 65535
 LANES = 128
