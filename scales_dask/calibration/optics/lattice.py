@@ -13,6 +13,7 @@ from .spots import ScanError, Spots
 
 OFF_SITE = 0.2  # of the pitch: a spot further from its site is no lenslet's
 SURE_STEP = 0.35  # of the pitch: a prediction that misses by less than this identifies a lenslet
+DISTINCT = 0.008  # a smaller difference in mean brightness can come from how spots fall on pixels
 FEWEST_SPOTS = 9
 
 
@@ -100,9 +101,10 @@ def link_lattices(
         unlike = _unlikeness(lattices[previous], lattice, candidates - origins[previous], shape)
         best, second = np.sort(unlike)[:2]
         doubt = miss if len(known) > 1 else PRISM_TRACE * step / width
-        if best < 0.7 * second:
+        predicted = doubt < SURE_STEP * lattice.pitch
+        if best < 0.7 * second and (unlike[0] - best > 2 * DISTINCT if predicted else second - best > DISTINCT):
             origins[frame] = candidates[np.argmin(unlike)]
-        elif doubt < SURE_STEP * lattice.pitch:
+        elif predicted:
             origins[frame] = candidates[0]
         else:
             ends = sorted(1000 * wavelengths[[frame, previous]])

@@ -32,6 +32,7 @@ from .tracks import Tracks, fit_tracks, stray_frame, trusted_range
 FEWEST_WAVELENGTHS = 5
 PASSES = 4
 SAMPLED_SPOTS = 14_000
+PHASE_BIAS = 0.06  # pixels: how far a plain centroid can err with the place of a spot within its pixel
 POOR, USELESS = 0.15, 0.5  # residuals of the tracks, in pixels
 
 
@@ -71,6 +72,8 @@ def _measure(masters: xr.Dataset, mode: Mode, name: str) -> xr.Dataset:
     fwhm = float(np.median([spots[k].fwhm for k in kept]))
     optics, sites, tracks = _first_model(sightings, wavelengths, mode, shape, fwhm)
     _check(tracks, optics)
+    if np.abs(tracks.frame_offsets).max() < PHASE_BIAS:  # then they are not the monochromator's doing
+        tracks.frame_offsets[:] = 0
 
     for _ in range(PASSES):
         places, field = optics.positions(wavelengths).T + tracks.frame_offsets[:, None], optics.field()

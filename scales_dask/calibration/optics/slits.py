@@ -1,7 +1,7 @@
 """Medium resolution: the spots are counted along the slicer's three slits."""
 
 import warnings
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ def link_slits(frames: list[list[Slit]], shape: tuple[int, int]) -> Sightings:
     choices = []
     for slits in zip(*frames, strict=True):
         offsets = [0]
-        for before, slit in zip(slits, slits[1:], strict=False):
+        for before, slit in pairwise(slits):
             moved = (slit.line(PLACES // 2) - before.line(PLACES // 2)) / slit.line.deriv()(PLACES // 2)
             if abs(moved - round(moved)) > 0.35:
                 raise ScanError("the spots move too far in x between wavelengths to be followed")
