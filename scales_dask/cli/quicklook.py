@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..instrument.errors import InputError, printable
+from .config import parse_keywords
 
 if TYPE_CHECKING:
     from panel.io.server import Server
@@ -24,6 +25,9 @@ def quicklook(
     ] = None,
     calibration: Annotated[
         list[str] | None, typer.Option(metavar="CAL", help="A calibration; may repeat. With none, there are no cubes.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Correct a header keyword; may repeat.")
     ] = None,
     page: Annotated[bool, typer.Option("--page/--no-page", help="Serve the page, or only write the files.")] = True,
     port: Annotated[
@@ -47,14 +51,16 @@ def quicklook(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         stack.enter_context(process_ready(warn=lambda message: None, say=_say))  # each exposure has its own notes
-        catalogue = open_folder(folder, calibration or (), out, _announce)
+        catalogue = open_folder(folder, calibration or (), out, parse_keywords(settings or ()), _announce)
         server = _server(catalogue, address, port, prefix, origin or []) if page else None
         if isinstance(catalogue, Watcher):
             _say(f"Watching {catalogue.folder}{'' if calibration else f'; {NO_CALIBRATION}'}. Ctrl-C stops.")
+            if server is None:
+                catalogue.run(threading.Event())
             stack.enter_context(catalogue.running())
-        if server is None:
-            threading.Event().wait()
         else:
+            catalogue.add(_failures(catalogue))
+        if server is not None:
             server.start()
             server.io_loop.start()
 
@@ -69,6 +75,17 @@ def _server(catalogue: "Catalogue", address: str, port: int, prefix: str, origin
     server = make_server(catalogue, address=address, port=port, prefix=prefix, origins=origins, token=token)
     _say(f"The page is at {address_of(server, token)}")
     return server
+
+
+def _failures(catalogue: "Catalogue") -> list["Entry"]:
+    """The inputs of which `reduce` could make no product."""
+    from ..display.entries import Entry
+    from ..io.names import stem_of
+    from ..pipeline.outcomes import read_ledger
+
+    failed = [outcome for outcome in read_ledger(catalogue.folder).values() if outcome.state == "failed"]
+    entries = [Entry(each.name or stem_of(each.source), each.source, failure=each.message) for each in failed]
+    return [entry for entry in entries if entry.name not in catalogue.entries]
 
 
 def _announce(entry: "Entry") -> None:

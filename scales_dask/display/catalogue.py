@@ -46,8 +46,7 @@ class Catalogue(ABC):
 
     def reads(self, entry: Entry) -> xr.DataArray:
         """The raw reads, lazily, if the file is still the one that was reduced."""
-        attrs = self.products(entry).slope.attrs
-        reads = open_reads(entry.source, keywords={key: attrs.get(key, "") for key in attrs.get("corrected", ())})
+        reads = open_reads(entry.source, keywords=self._options(entry)["set"])
         if reads.attrs["identity"] != entry.identity:
             raise InputError(entry.source, "has changed since it was reduced", "reduce it again to see its reads")
         return reads
@@ -57,7 +56,8 @@ class Catalogue(ABC):
         if self.calibration is None:
             raise InputError(entry.source, "a cube needs a calibration", "start the quicklook with --calibration")
         slope = self._best_slope(entry)
-        cube = extract(slope, self.calibration, "chi2", residuals=True, **self._cube_options(entry))
+        options = {key: value for key, value in self._options(entry).items() if key in ("bins", "bounds", "shift")}
+        cube = extract(slope, self.calibration, "chi2", residuals=True, **options)
         return Reduced(*dask.compute(slope, cube))
 
     def lenslets(self, entry: Entry) -> xr.Dataset | None:
@@ -66,15 +66,16 @@ class Catalogue(ABC):
         part = self.calibration.find("optics", exposure) if self.calibration else None
         return part.load() if part else None
 
-    def _add(self, entries: Iterable[Entry]) -> None:
+    def add(self, entries: Iterable[Entry]) -> None:
         self.entries = self.entries | {entry.name: entry for entry in entries}
 
     def _keep(self, entry: Entry, reduced: Reduced) -> None:
         with self._lock:
             self._recent[entry.identity] = reduced
 
-    def _cube_options(self, entry: Entry) -> dict:
-        return {}
+    @abstractmethod
+    def _options(self, entry: Entry) -> dict:
+        """Those that the exposure was reduced with, by their names on the command line."""
 
     @abstractmethod
     def _read(self, entry: Entry) -> Reduced: ...
@@ -89,7 +90,7 @@ class Finished(Catalogue):
     def __init__(self, out: str, names: Iterable[str], calibration: Calibration | None) -> None:
         super().__init__(out, calibration)
         records = (products.read_record(out, name) for name in names)
-        self._add(Entry.of_record(record) for record in records if record)
+        self.add(Entry.of_record(record) for record in records if record)
         self.status = "reduced"
 
     def _read(self, entry: Entry) -> Reduced:
@@ -101,9 +102,8 @@ class Finished(Catalogue):
     def _best_slope(self, entry: Entry) -> xr.Dataset:
         return self.products(entry).slope
 
-    def _cube_options(self, entry: Entry) -> dict:
-        options = self._record(entry).get("options", {})
-        return {name: options[name] for name in ("bins", "bounds", "shift") if options.get(name) is not None}
+    def _options(self, entry: Entry) -> dict:
+        return self._record(entry)["options"]
 
     def _record(self, entry: Entry) -> dict:
         record = products.read_record(self.folder, entry.name)

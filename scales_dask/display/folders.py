@@ -1,6 +1,6 @@
 """Telling a folder to watch from a finished OUT."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ..calibration.library import Calibration, open_calibration
 from ..instrument.errors import InputError
@@ -14,6 +14,7 @@ def open_folder(
     folder: files.Place,
     calibrations: Sequence[Calibration | files.Place] = (),
     out: files.Place | None = None,
+    keywords: Mapping[str, str] | None = None,
     announce: Callable[[Entry], None] = lambda entry: None,
 ) -> Catalogue:
     """With `out`, a watcher of raw files that has yet to be run. Without it, the products that `reduce` left."""
@@ -29,7 +30,7 @@ def open_folder(
     for place in (folder, out):
         if not files.is_local(place):
             raise InputError(place, "is a URL", "give the quicklook a folder on a mounted disk")
-    return Watcher(folder, files.resolve(out), _joined(calibrations), announce)
+    return Watcher(folder, files.resolve(out), _joined(calibrations), keywords, announce)
 
 
 def _joined(calibrations: Sequence[Calibration | files.Place]) -> Calibration | None:

@@ -1,9 +1,10 @@
 """The quicklook's reduction: each exposure of a folder as soon as it is whole, with the steps that `reduce` uses."""
 
+import hashlib
 import json
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,9 +12,11 @@ from pathlib import Path
 import dask
 import xarray as xr
 
+from .. import __version__
 from ..calibration.library import Calibration
-from ..instrument import keywords, values
+from ..instrument import values
 from ..instrument.errors import InputError, NotScalesError, collected_warnings, one_line
+from ..instrument.keywords import describe
 from ..io import files, names
 from ..io.fits_products import read_fits, write_fits
 from ..io.reads import open_reads
@@ -39,15 +42,19 @@ class Watcher(Catalogue):
         folder: str,
         out: str,
         calibration: Calibration | None,
+        keywords: Mapping[str, str] | None = None,
         announce: Callable[[Entry], None] = lambda entry: None,
         patience: float = PATIENCE,
     ) -> None:
         super().__init__(folder, calibration)
         self.out, self._announce, self._patience = Path(out), announce, patience
         self._arrivals = Arrivals(folder)
-        self._parts = sorted(part.identity for part in calibration.parts) if calibration else []
+        self._keywords = dict(keywords or {})
+        parts = sorted(part.identity for part in calibration.parts) if calibration else []
+        self._recipe = hashlib.sha256(json.dumps([__version__, parts, self._keywords]).encode()).hexdigest()[:16]
         self._settled: dict[str, Stamp] = {}  # by path: the file as it was when it was done, failed or skipped
         self._unready: dict[str, Stamp] = {}
+        self._retry: dict[str, float] = {}  # when to try again after a fault of the disk, not of the file
         self._idle = POLL
         try:
             self.out.mkdir(parents=True, exist_ok=True)
@@ -59,11 +66,9 @@ class Watcher(Catalogue):
     def step(self) -> bool:
         """Look at the folder and deal with the newest file that is ready. Return whether there was one."""
         start = time.monotonic()
-        try:
-            due = [new for new in self._arrivals.poll() if self._settled.get(new.path) != new.stamp]
-        except OSError as error:
-            self.status = f"the folder cannot be listed ({error.strerror}); still trying"
-            return False
+        for path in [path for path, when in self._retry.items() if when < start]:
+            del self._retry[path], self._settled[path]
+        due = [new for new in self._arrivals.poll() if self._settled.get(new.path) != new.stamp]
         self._idle = max(POLL, 5 * (time.monotonic() - start))
         for arrival in due:
             late = arrival.quiet >= self._patience
@@ -77,8 +82,12 @@ class Watcher(Catalogue):
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
-            if not self.step():
-                stop.wait(self._idle)
+            try:
+                if self.step():
+                    continue
+            except OSError as error:  # as when the disk is away for a while
+                self.status = f"{error.strerror}; still trying"
+            stop.wait(self._idle)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -98,27 +107,29 @@ class Watcher(Catalogue):
         reads = None
         with collected_warnings() as warnings:
             try:
-                reads = open_reads(arrival.path)
+                reads = open_reads(arrival.path, keywords=self._keywords)
                 if not late and _expects_more(reads):
                     return False
                 entry = self._reduce(reads, arrival, warnings)
             except Exception as error:  # one file must never end the night
                 if reads is None and not late:
                     return False
+                if isinstance(error.__cause__ or error, OSError):
+                    self._retry[arrival.path] = time.monotonic() + 3 * self._patience
                 failure = one_line(arrival.path, error)
                 entry = None if entry is None or isinstance(error, NotScalesError) else replace(entry, failure=failure)
         self._settled[arrival.path] = arrival.stamp
         self._unready.pop(arrival.path, None)
-        if entry:
-            self._add([entry])
+        if entry and entry != self.entries.get(entry.name):
+            self.add([entry])
             self._announce(entry)
         return True
 
     def _reduce(self, reads: xr.DataArray, arrival: Arrival, notes: list[str]) -> Entry:
-        exposure, name = keywords.describe(reads.attrs), reads.attrs["stem"]
+        exposure, name = describe(reads.attrs), reads.attrs["stem"]
         slope, cubes = fit_ramps(reads, self.calibration, estimator="weighted"), {}
         if self.calibration is None:
-            notes[:] = [note for note in notes if "calibration" not in note] + [NO_CALIBRATION]
+            notes[:] = [NO_CALIBRATION, *(note for note in notes if "fitted with no" not in note)]
         elif exposure.camera == "IFS" and exposure.kind == "science":
             try:
                 cubes["optimal"] = extract(slope, self.calibration, "optimal")
@@ -137,26 +148,26 @@ class Watcher(Catalogue):
         with (self.out / JOURNAL).open("a", encoding="ascii") as journal:
             # The line break comes first, to close a line that a crash left open.
             journal.write(
-                "\n" + json.dumps(record | {"stamp": arrival.stamp, "parts": self._parts, "cube": bool(cubes)})
+                "\n" + json.dumps(record | {"stamp": arrival.stamp, "recipe": self._recipe, "cube": bool(cubes)})
             )
         entry = Entry.of_record(record)
         self._keep(entry, Reduced(slope, cubes.get("optimal")))
         return entry
 
     def _recall(self) -> None:
-        """Take over what an earlier run did with the same calibration. The rest is done again."""
+        """Take over what an earlier run did with the same calibration and keywords. The rest is done again."""
         records = {}
         with (self.out / JOURNAL).open("rb") as journal:
             for line in journal:
                 with suppress(ValueError, KeyError, TypeError):
                     record = json.loads(line)
                     paths = self._paths(record["name"])[: 1 + record["cube"]]
-                    ours = record["parts"] == self._parts and files.parent(record["source"]) == self.folder
+                    ours = record["recipe"] == self._recipe and files.parent(record["source"]) == self.folder
                     kept = ours and all(path.exists() for path in paths)
                     records[record["name"]] = (Entry.of_record(record), tuple(record["stamp"])) if kept else None
         for entry, stamp in filter(None, records.values()):
             self._settled[entry.source] = stamp
-        self._add(entry for entry, _ in filter(None, records.values()))
+        self.add(entry for entry, _ in filter(None, records.values()))
 
     def _paths(self, name: str) -> tuple[Path, Path]:
         return self.out / f"{files.check_name(name)}_ql.fits", self.out / f"{name}_ql_cube.fits"
@@ -167,6 +178,9 @@ class Watcher(Catalogue):
         if cube is not None:
             cube.attrs["frame_shape"] = slope.attrs["frame_shape"]
         return Reduced(slope, cube)
+
+    def _options(self, entry: Entry) -> dict:
+        return {"set": self._keywords}
 
     def _best_slope(self, entry: Entry) -> xr.Dataset:
         return fit_ramps(self.reads(entry), self.calibration)

@@ -28,7 +28,7 @@ def draw_demo(night: Night, out: Path, png: Path) -> Path:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     detector, sky, spectrum = figure.subplots(1, 3, width_ratios=(1, 1, 1.1))
     shown = detector.imshow(rate, origin="lower", cmap="magma", norm=PowerNorm(0.6, 0, np.nanpercentile(rate, 99.9)))
-    detector.set(title="1. The detector: a spectrum for each lenslet", xlabel="x (pixel)", ylabel="y (pixel)")
+    detector.set(title="1. The detector: a spectrum a lenslet", xlabel="x (pixel)", ylabel="y (pixel)")
     figure.colorbar(shown, label="DN/s", shrink=0.8)
     _draw_sky(sky, np.nanmean(flux - np.nanmedian(flux, axis=(1, 2), keepdims=True), axis=0), scene)
 
@@ -37,7 +37,12 @@ def draw_demo(night: Night, out: Path, png: Path) -> Path:
     measured, noise = flux[planet] - flux[opposite], np.hypot(error[planet], error[opposite])
     spectrum.plot(bins["WAVE"], truth[planet] - truth[opposite], color="0.6", label="put in")
     spectrum.errorbar(bins["WAVE"], measured, noise, fmt="o", markersize=4, label="measured, less star and sky")
-    spectrum.set(title="3. The planet's spectrum", xlabel="wavelength (µm)", ylabel="DN/s in a bin", ylim=(0, None))
+    spectrum.set(
+        title="3. The planet's spectrum",
+        xlabel="wavelength (µm)",
+        ylabel="DN/s in a bin",
+        ylim=(-0.15 * np.nanmax(measured), None),
+    )
     spectrum.legend(loc="lower right", frameon=False)
     figure.savefig(png, dpi=90)
     return png
@@ -45,7 +50,7 @@ def draw_demo(night: Night, out: Path, png: Path) -> Path:
 
 def _draw_sky(axes: Axes, image: np.ndarray, scene: Scene) -> None:
     half_y, half_x = np.array(image.shape) * LENSLET_SCALE / 2
-    norm = PowerNorm(0.5, 0, np.nanmax(image))
+    norm = PowerNorm(0.4, 0, np.nanmax(image))
     shown = axes.imshow(image, origin="lower", cmap="magma", norm=norm, extent=(-half_x, half_x, -half_y, half_y))
     axes.set(title="2. The cube, averaged, less the sky", xlabel="x (arcsec)", ylabel="y (arcsec)", facecolor="black")
     axes.figure.colorbar(shown, label="DN/s in a bin", shrink=0.8)

@@ -32,27 +32,27 @@ def summarise(slope: xr.Dataset, cubes: Mapping[str, xr.Dataset]) -> xr.Dataset:
     for method in sorted(cubes, key=lambda method: method == "chi2"):  # χ² has the last word
         cube = cubes[method]
         summary = summary.assign({name: cube[name].variable for name in _CUBE_FIGURES if name in cube.variables})
-        summary["collapsed"] = cube.flux.variable.mean("wavelength", skipna=False)
+        summary["collapsed"] = cube.flux.variable.mean("wavelength")
     return summary
 
 
 def figures(summary: xr.Dataset) -> dict[str, Any]:
     """The summary as JSON. A figure that could not be measured is left out.
 
-    `saturated` is the share of the light-sensitive pixels, `peak` and `median` are of the usable pixels in DN/s, and
-    `thumbnail` is a grey PNG in base 64: the collapsed cube, or else the slope.
+    `saturated` is the share of the light-sensitive pixels, and `peak` the highest usable rate. `sky` is the median
+    and `thumbnail` a grey PNG in base 64, both of the cube's mean over wavelength, or else of the slope.
     """
     summary = summary.compute()
     rows = summary.rows.values
-    binned = rows[:, 3:]
-    usable = binned[np.isfinite(binned)]
+    sample = rows[:, 3:]
+    image = summary.collapsed.values if "collapsed" in summary else sample[:: max(1, rows.shape[0] // sample.shape[1])]
+    usable = image[np.isfinite(image)]
     found = {
         "saturated": rows[:, 0].sum(dtype=float) / max(rows[:, 1].sum(dtype=float), 1),
         "peak": np.fmax.reduce(rows[:, 2]),
-        "median": np.median(usable) if usable.size else np.nan,
+        "sky": np.median(usable) if usable.size else np.nan,
         **{name: summary[name].item() for name in _CUBE_FIGURES if name in summary},
     }
-    image = summary.collapsed.values if "collapsed" in summary else binned[:: max(1, rows.shape[0] // binned.shape[1])]
     return {name: float(value) for name, value in found.items() if np.isfinite(value)} | {
         "thumbnail": _thumbnail(image)
     }
@@ -63,7 +63,15 @@ def _rows(rate: np.ndarray, dq: np.ndarray, step: int) -> np.ndarray:
     usable = np.where(dq & (flags.DO_NOT_USE | flags.REFERENCE), np.float32(np.nan), rate)
     saturated, lit = np.count_nonzero(dq & flags.SATURATED, axis=1), np.count_nonzero(~dq & flags.REFERENCE, axis=1)
     sample = usable[:, step // 2 :: step][:, : rate.shape[1] // step]
-    return np.column_stack([saturated, lit, np.fmax.reduce(usable, axis=1), sample]).astype(np.float32)
+    return np.column_stack([saturated, lit, _peaks(rate, usable), sample]).astype(np.float32)
+
+
+def _peaks(rate: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Each row's highest usable rate, unless that pixel stands alone, as a cosmic ray does and no spot of light can."""
+    highest = np.fmax.reduce(usable, axis=1)
+    row, column = np.arange(len(rate)), np.argmax(usable == highest[:, None], axis=1)
+    left, right = (rate[row, (column + step) % rate.shape[1]] for step in (-1, 1))
+    return np.where(np.fmax(left, right) < 0.25 * highest, np.nan, highest)
 
 
 def _thumbnail(image: np.ndarray) -> str:

@@ -25,12 +25,10 @@ class CubeView:
         self._entry, self._sky = Entry("", ""), ""
         self._clicked: tuple[int, int] | None = None  # until then, the brightest spaxel
         self._spaxel = (0, 0)
-        self.view = ImageView("cube", ("lenslet x", "lenslet y"), stretch="sqrt", limits="min–max", colours="magma")
+        self.view = ImageView("cube", stretch="sqrt", limits="min–max", colours="viridis")
         self._compass = Compass(self.view.plot)
         self._aperture = ColumnDataSource({"x": [], "y": [], "radius": []}, name="aperture")
-        self.view.plot.circle(
-            "x", "y", "radius", source=self._aperture, color=style.GREEN, fill_alpha=0, line_width=1.5
-        )
+        self.view.plot.circle("x", "y", "radius", source=self._aperture, color=style.PINK, fill_alpha=0, line_width=1.5)
 
         small = {"margin": 3, "align": "center"}
         self.collapsed = pn.widgets.Toggle(label="collapsed", value=True, **small)
@@ -50,7 +48,9 @@ class CubeView:
         self._plot.xaxis.axis_label, self._plot.yaxis.axis_label = "wavelength (µm)", "DN/s in a bin"
         self._plot.segment("wavelength", "low", "wavelength", "high", source=self._points, color=style.FAINT)
         line = self._plot.line("wavelength", "flux", source=self._points, color=style.BLUE, line_width=1.5)
-        self._plot.add_tools(HoverTool(tooltips="@wavelength{0.0000} µm: @flux", renderers=[line], mode="vline"))
+        self._plot.add_tools(
+            HoverTool(tooltips="@wavelength{0.0000} µm: @flux", renderers=[line], mode="vline", visible=False)
+        )
         self._marker = Span(dimension="height", line_color=style.AMBER, visible=False)
         self._plot.add_layout(self._marker)
         self.layout = style.column(
@@ -66,7 +66,8 @@ class CubeView:
 
     def show(self, cube: xr.Dataset | None, entry: Entry, sky: str = "") -> None:
         """Show an exposure's cube, from which the exposure named `sky` has been subtracted."""
-        self._cube, self._entry, self._sky = cube, entry, sky
+        self._cube, self._entry = cube, entry
+        self._sky = sky or ("given to reduce" if cube is not None and cube.attrs.get("NSKY") else "")
         self.layout.visible = cube is not None
         if cube is not None:
             last = max(cube.sizes["wavelength"] - 1, 1)

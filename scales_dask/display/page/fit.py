@@ -13,15 +13,14 @@ class FitView:
     """Three images that pan and zoom together. The data and the model share their colours."""
 
     def __init__(self) -> None:
-        axes = ("x (pixel)", "y (pixel)")
-        self.data = ImageView("data", axes, stretch="asinh", limits="99.9%", colours="gray")
-        self.model = ImageView("model", axes, colours="gray", follow=self.data)
-        self.residual = ImageView("residual", axes, sigmas=5, colours="RdBu_r", follow=self.data)
+        self.data = ImageView("data", stretch="asinh", limits="99.9%", colours="gray")
+        self.model = ImageView("model", colours="gray", follow=self.data)
+        self.residual = ImageView("residual", sigmas=5, colours="berlin", follow=self.data)
         self.views = (self.data, self.model, self.residual)
         self.verdict = pn.pane.HTML(margin=(3, 8), align="center", css_classes=["verdict"])
         self.layout = style.column(
             style.controls(self.data.stretch, self.data.limits, self.verdict),
-            pn.Row(*(view.pane for view in self.views), sizing_mode="stretch_both", margin=0),
+            pn.Row(*(view.pane for view in self.views), sizing_mode="stretch_both", max_height=600, margin=0),
         )
 
     def show(self, fit: Reduced | None) -> None:
@@ -36,7 +35,7 @@ class FitView:
             pull = np.where(used, cube.residual.values / np.sqrt(slope.variance.values), np.nan)
         self.data.show(slope.rate.values, slope.dq.values, "Data")
         self.model.show(cube.model.values, title="Model")
-        self.residual.show(pull, title="Residual over its error; black has no weight")
+        self.residual.show(pull, title="Residual over its error")
         self.verdict.object = (
             f"Reduced χ² <b>{float(cube.reduced_chi2):.3f}</b>, background <b>{float(cube.background):.3g}</b> DN/s. "
             "The first tab now shows this cube."

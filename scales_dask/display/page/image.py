@@ -1,6 +1,6 @@
 """An image to pan and zoom. The browser gets only about as many values as its screen can show."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any
 
@@ -25,6 +25,7 @@ MARKS = {
     "jumps": (flags.JUMP, style.GREEN),
     "saturated": (flags.SATURATED, "#ff2d2d"),
 }
+_NO_DATA = "#3a2f28"  # in none of the colour maps
 Window = tuple[float, float, float, float]  # x0, x1, y0, y1
 
 
@@ -34,7 +35,6 @@ class ImageView:
     def __init__(
         self,
         name: str,
-        axes: tuple[str, str],
         *,
         colours: str,
         stretch: str = "linear",
@@ -49,7 +49,7 @@ class ImageView:
         self.image: np.ndarray | None = None
         self.window: Window | None = None  # None until the user pans or zooms
         self._dq: np.ndarray | None = None
-        self._marks: list[str] = ["saturated"]
+        self._marks: Collection[str] = ["saturated"]
         self._colours, self._moved = colours, False
         self._whole, self._part, self._flags = (
             ColumnDataSource(_layer(), name=f"{name}-{layer}") for layer in ("whole", "part", "flags")
@@ -58,17 +58,18 @@ class ImageView:
         self._group.append(self)
         self._own_colours = not (sigmas or follow)
         span = {"low": -sigmas, "high": sigmas} if sigmas else {"low": 0, "high": 1}
-        own = LinearColorMapper(palette=_palette(colours, stretch), nan_color="#000000", **span)
+        own = LinearColorMapper(palette=_palette(colours, stretch), nan_color=_NO_DATA, **span)
         self.mapper: LinearColorMapper = follow.mapper if follow and not sigmas else own
 
         zoom = WheelZoomTool(zoom_on_axis=False, maintain_focus=False, speed=1 / 400)
         tools = ["pan", zoom, BoxZoomTool(match_aspect=True), "reset"]
         self.plot = style.plot(name=name, tools=tools, active_scroll=zoom, match_aspect=True, title=" ")
-        self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = axes
         self.plot.grid.visible = False
         whole, part = (self.plot.image(source=s, color_mapper=self.mapper, **_PLACE) for s in (self._whole, self._part))
         marks = ["rgba(0,0,0,0)", *(colour for _, colour in MARKS.values())]
-        self.plot.image(source=self._flags, color_mapper=LinearColorMapper(marks, low=0, high=len(marks)), **_PLACE)
+        self.plot.image(
+            source=self._flags, color_mapper=LinearColorMapper(marks, low=0, high=len(marks)), alpha=0.8, **_PLACE
+        )
         for axis in (self.plot.x_range, self.plot.y_range):
             axis.update(renderers=[whole], range_padding=0)
         if follow:
@@ -76,13 +77,14 @@ class ImageView:
         tips = "$x{0}, $y{0}: @image{0.[00]}"
         self._hover, self._layers = HoverTool(tooltips=tips, renderers=[whole], visible=False), (whole, part)
         self.plot.add_tools(self._hover)
-        bar = ColorBar(
-            color_mapper=self.mapper, width=10, padding=4, title="σ" if sigmas else "DN/s", background_fill_alpha=0
+        bar = self._bar = ColorBar(
+            color_mapper=self.mapper, height=9, padding=2, title="σ" if sigmas else "DN/s", background_fill_alpha=0
         )
         bar.update(major_label_text_color=style.FAINT, title_text_color=style.FAINT, title_text_font_style="normal")
-        self.plot.add_layout(bar, "right")
+        self.plot.add_layout(bar, "below")
         self.pane = pn.pane.Bokeh(self.plot, sizing_mode="stretch_both", margin=0, css_classes=[name])
 
+        self.show(None)
         self.plot.js_on_change("tags", CustomJS(code="cb_obj.reset.emit()"))  # the tags hold the image's shape
         self.plot.on_event(events.RangesUpdate, lambda event: self.look_at((event.x0, event.x1, event.y0, event.y1)))
         self.plot.on_event(events.Reset, lambda _: self.look_at(None))
@@ -94,11 +96,12 @@ class ImageView:
         if image is not None and self.plot.tags != list(image.shape):
             self.plot.tags, self.window = list(image.shape), None
         self.image, self._dq, self.plot.title.text = image, dq, title
-        self._whole.data = _layer() if image is None else _layer(image, None, _mean)
+        self.plot.axis.visible = self._bar.visible = self._layers[0].visible = image is not None
+        self._whole.data = _layer(np.full((1, 1), np.nan) if image is None else image, None, _mean)
         self._colour()
         self._draw_window()
 
-    def mark(self, names: list[str]) -> None:
+    def mark(self, names: Collection[str]) -> None:
         """Choose which of `MARKS` to lay over the image."""
         self._marks = names
         self._draw_window()

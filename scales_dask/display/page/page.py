@@ -29,7 +29,7 @@ class Page:
         self.entry: Entry | None = None  # the exposure that is shown
         self._listed: dict[str, Entry] | None = None
         self._sky: Entry | None = None
-        self._fit: tuple[Entry, Reduced] | None = None
+        self._fits: dict[str, Reduced] = {}  # by identity: of the exposure that was last fitted, and of its sky
 
         self.table = ExposureTable(self._picked)
         self.slope = SlopeView(self._ramp, lambda: self.entry and catalogue.lenslets(self.entry))
@@ -70,6 +70,7 @@ class Page:
         style.dress(self.layout)
 
         self.follow.param.watch(lambda _: self._follow(), "value")
+        self.slope.overlays.param.watch(lambda event: self.cube.view.mark({"saturated"} & {*event.new}), "value")
         self.subtract.param.watch(lambda _: self._draw(), "value")
         self._draw()
         self.tick()
@@ -120,7 +121,11 @@ class Page:
         self.chi2.param.update(label="fitting…", disabled=True)
         problem = ""
         try:
-            self._fit = (entry, await asyncio.to_thread(self.catalogue.chi2, entry))
+            wanted = filter(None, (entry, self._choose_sky(entry)[0]))
+            self._fits = {
+                each.identity: self._fits.get(each.identity) or await asyncio.to_thread(self.catalogue.chi2, each)
+                for each in wanted
+            }
             self.entry, self.follow.value, self._tabs.active = entry, False, 1
             self.table.highlight(entry.name)
         except Exception as error:
@@ -130,14 +135,19 @@ class Page:
 
     def _draw(self, problem: str = "") -> None:
         entry, shown, sky, remarks = self.entry, None, None, [problem]
-        fit = self._fit[1] if self._fit and self._fit[0] is entry else None
+        fit = self._fits.get(entry.identity) if entry else None
         if entry and not entry.failure:
             try:
                 shown = fit or self.catalogue.products(entry)
-                sky, remark = self._choose_sky(entry, shown)
+                sky, remark = self._choose_sky(entry)
                 remarks.append(remark)
                 if sky:
-                    shown = _difference(shown, self.catalogue.products(sky))
+                    other = (fit and self._fits.get(sky.identity)) or self.catalogue.products(sky)
+                    if _alike(shown.cube, other.cube):
+                        shown = _difference(shown, other)
+                    else:
+                        remarks.append(f"Nothing is subtracted, as {sky.name} has no cube like this: press χ² cube.")
+                        sky = None
             except Exception as error:  # a file may have gone since it was listed
                 sky = None
                 remarks.append(entry.brief(one_line(entry.source, error)))
@@ -150,7 +160,7 @@ class Page:
             self.cube.show(shown and shown.cube, entry or Entry("", ""), sky.name if sky else "")
             self.fit.show(fit)
 
-    def _choose_sky(self, entry: Entry, shown: Reduced) -> tuple[Entry | None, str]:
+    def _choose_sky(self, entry: Entry) -> tuple[Entry | None, str]:
         """The exposure to subtract, and a remark on why there is none."""
         if self.subtract.value == _NOTHING:
             return None, ""
@@ -166,12 +176,9 @@ class Page:
             return None, f"Nothing is subtracted: {missing}."
         if sky.name == entry.name:
             return None, "This is the sky, which is subtracted from the others."
-        other = self.catalogue.products(sky)
-        ours, theirs = (describe(each.slope.attrs) for each in (shown, other))
+        ours, theirs = (describe(self.catalogue.products(each).slope.attrs) for each in (entry, sky))
         if any(getattr(ours, fact) != getattr(theirs, fact) for fact in ("camera", "mode", "filter", "shape", "clock")):
             return None, f"Nothing is subtracted: {sky.name} has another set-up."
-        if shown.cube is not None and not _alike(shown.cube, other.cube):
-            return None, f"Nothing is subtracted: {sky.name} has no cube of this kind."
         return sky, ""
 
     def _ramp(self, x: int, y: int) -> xr.Dataset | str:
@@ -185,9 +192,11 @@ class Page:
             return f"the raw file {error.cause}"
 
 
-def _alike(cube: xr.Dataset, other: xr.Dataset | None) -> bool:
-    same = other is not None and all(cube.attrs[key] == other.attrs[key] for key in ("METHOD", "CALOPTIC"))
-    return same and other is not None and cube.flux.shape == other.flux.shape
+def _alike(cube: xr.Dataset | None, other: xr.Dataset | None) -> bool:
+    if cube is None or other is None:
+        return cube is None
+    made_alike = all(cube.attrs.get(key) == other.attrs.get(key) for key in ("METHOD", "CALOPTIC", "NSKY"))
+    return made_alike and cube.flux.shape == other.flux.shape
 
 
 def _difference(shown: Reduced, sky: Reduced) -> Reduced:
@@ -203,7 +212,7 @@ def _card(entry: Entry | None, remarks: list[str]) -> str:
     boxes = [
         ("saturated", saturated and 100 * saturated, "{:.3g} %", (saturated or 0) > SATURATION_ALARM),
         ("peak, DN/s", entry.figures.get("peak"), "{:,.0f}", False),
-        ("median, DN/s", entry.figures.get("median"), "{:,.1f}", False),
+        ("sky, DN/s", entry.figures.get("sky"), "{:,.1f}", False),
         ("flexure, pixel", entry.flexure, "{:.2f}", False),
     ]
     figures = "".join(

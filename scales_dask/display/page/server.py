@@ -1,7 +1,6 @@
 """Serving the page: on loopback to anyone there, and elsewhere only to those with the token."""
 
 import ipaddress
-import logging
 import re
 import secrets
 import socket
@@ -9,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-from bokeh.server.auth_provider import AuthProvider
+from bokeh.server.auth_provider import AuthProvider, NullAuth
 from panel.io.server import Server, get_server
 from tornado.web import ErrorHandler, Finish, RequestHandler
 
@@ -40,20 +39,18 @@ def make_server(
     token: str | None = None,
 ) -> Server:
     """A server that has its port, and has yet to be started. `origins` are the hosts of proxies in front of it."""
-    hosts = [urlsplit(origin if "//" in origin else f"//{origin}").netloc for origin in origins]
+    hosts = [urlsplit(origin if "//" in origin else f"//{origin}").netloc.lower() for origin in origins]
     # Any port of this machine will do, since an SSH tunnel may change it. With a token, so will any name of it.
     hosts += ["*"] if token else ["localhost", "127.0.0.1", _bracketed(address)]
-    logging.getLogger("bokeh.server.util").setLevel(logging.ERROR)  # it warns of each wildcard
     try:
-        return get_server(
+        server = get_server(
             lambda: Page(catalogue).served(),
             address=address,
             port=port,
             prefix=prefix.strip("/"),
-            websocket_origin=[host if re.search(r":\d+$", host) else f"{host}:*" for host in hosts],
             title=TITLE,
             location=False,
-            auth_provider=_TokenCheck(token) if token else None,
+            auth_provider=_TokenCheck(token) if token else NullAuth(),
             sign_sessions=True,
             secret_key=secrets.token_bytes(32),
             # Panel would serve files of installed packages here, and the page needs none.
@@ -62,6 +59,9 @@ def make_server(
     except OSError as error:
         cause = f"cannot be listened on ({error.strerror})"
         raise InputError(f"{address}:{port}", cause, "give another --port or --address") from None
+    # Bokeh matches a wildcard port, but its option refuses one.
+    server._tornado.websocket_origins.update(host if re.search(r":\d+$", host) else f"{host}:*" for host in hosts)
+    return server
 
 
 def address_of(server: Server, token: str | None) -> str:

@@ -27,18 +27,20 @@ class SlopeView:
         self._slope: xr.Dataset | None = None
         self._pixel: tuple[int, int] | None = None
         self._shift = (0.0, 0.0)
-        self.view = ImageView("slope", ("x (pixel)", "y (pixel)"), stretch="asinh", limits="99.9%", colours="gray")
+        self.view = ImageView("slope", stretch="asinh", limits="99.9%", colours="gray")
         self._compass = Compass(self.view.plot)
         self._traces = ColumnDataSource({"x": [], "y": []}, name="traces")
         self._cursor = ColumnDataSource({"x": [], "y": []})
         self.view.plot.line("x", "y", source=self._traces, color=style.AMBER, alpha=0.7)
-        self.view.plot.scatter(source=self._cursor, marker="square", size=13, color=style.GREEN, fill_alpha=0)
+        self.view.plot.scatter(source=self._cursor, marker="square", size=13, color=style.PINK, fill_alpha=0)
         self.overlays = pn.widgets.CheckButtonGroup(
             options=[*reversed(MARKS), "traces"], value=["saturated"], margin=3, align="center"
         )
 
         self._ramp = ColumnDataSource({"time": [], "signal": [], "fit": [], "colour": []}, name="ramp")
-        self._plot = style.plot(tools="", toolbar_location=None, title=_HINT, name="ramp-plot")
+        self._plot = style.plot(
+            tools="", toolbar_location=None, title=_HINT, name="ramp-plot", x_range=(0, 1), y_range=(0, 1)
+        )
         self._plot.xaxis.axis_label, self._plot.yaxis.axis_label = "time (s); red reads are left out", "signal (DN)"
         self._plot.line("time", "fit", source=self._ramp, color=style.GREEN)
         self._plot.scatter("time", "signal", source=self._ramp, color="colour", size=6)
@@ -81,6 +83,7 @@ class SlopeView:
     def _draw_ramp(self) -> None:
         self._cursor.data, self._plot.title.text = {"x": [], "y": []}, _HINT
         self._ramp.data = {name: [] for name in self._ramp.data}
+        self._plot.axis.visible = self._plot.grid.visible = False
         if self._slope is None or self._pixel is None:
             return
         x, y = self._pixel
@@ -94,3 +97,8 @@ class SlopeView:
         if not isinstance(ramp, str):
             colours = [style.TEXT if used else style.RED for used in ramp.used.values]
             self._ramp.data = {name: ramp[name].values for name in ("time", "signal", "fit")} | {"colour": colours}
+            low, high = (pick(np.nan_to_num(ramp.signal.values)) for pick in (np.min, np.max))
+            room = 0.1 * (high - low) + 1
+            self._plot.x_range.end = 1.05 * ramp.time.values[-1]
+            self._plot.y_range.update(start=low - room, end=high + room)
+            self._plot.axis.visible = self._plot.grid.visible = True

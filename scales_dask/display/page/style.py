@@ -12,7 +12,7 @@ from ...instrument.errors import printable
 
 BACKGROUND, SURFACE, LINE = "#14171c", "#1d2128", "#39404b"
 TEXT, FAINT = "#d8dce3", "#939cab"
-BLUE, GREEN, AMBER, RED = "#5fc3ff", "#5be3a1", "#ffc14d", "#ff6161"
+BLUE, GREEN, AMBER, RED, PINK = "#5fc3ff", "#5be3a1", "#ffc14d", "#ff6161", "#ff5fd2"
 
 CSS = f"""
 :host {{
@@ -22,14 +22,20 @@ CSS = f"""
   color: {TEXT}; color-scheme: dark;
 }}
 .bk-input, select.bk-input {{ background-color: {SURFACE}; color: {TEXT}; padding-block: 0; min-height: 26px }}
-.bk-btn, .bk-btn.bk-btn-default {{ background: {SURFACE}; color: {TEXT}; border-color: {LINE}; padding: 3px 9px }}
-.bk-btn.bk-btn-default:hover {{ background: {LINE}; border-color: {FAINT} }}
-.bk-btn.bk-btn-default.bk-active {{ background: #24506e; border-color: {BLUE} }}
-.bk-btn.bk-btn-default[disabled] {{ background: {SURFACE}; border-color: {LINE}; opacity: 0.45 }}
-.bk-btn a {{ color: inherit; padding: 0 }}
+select.bk-input:not([multiple]):not([size]) {{ appearance: auto; background-image: none; padding-inline: 5px 0 }}
+.bk-btn {{ background: {SURFACE} !important; color: {TEXT} !important; border: 1px solid {LINE} !important;
+  box-shadow: none !important; outline: none !important; padding: 3px 9px }}
+.bk-btn:hover {{ background: {LINE} !important }}
+.bk-btn.bk-active {{ background: #24506e !important }}
+.bk-btn[disabled] {{ opacity: 0.45 }}
+.bk-btn a {{ color: inherit; padding: 0; line-height: 24px }}
+.noUi-target, .noUi-connect {{ background: {LINE} !important; border-color: {LINE}; box-shadow: none }}
+.noUi-handle {{ background: {FAINT} !important; border-color: {FAINT}; box-shadow: none }}
+.bk-divider {{ opacity: 0.15 }}
 .bk-header .bk-tab {{ color: {FAINT}; font-size: 13px; padding: 5px 14px }}
 .bk-header .bk-tab.bk-active {{ color: {TEXT}; background: {SURFACE} }}
-.slick-header-columns, .slick-header-column.ui-state-default {{ background: {SURFACE}; color: {FAINT} }}
+.slick-header-columns, .slick-header-column.ui-state-default {{ background: {SURFACE}; color: {FAINT};
+  border-color: {LINE} !important }}
 .slick-header-column.ui-state-default:hover {{ background: {LINE} }}
 .slick-row, .slick-row.odd, .slick-row.even, .slick-viewport {{ background: {BACKGROUND}; color: {TEXT} }}
 .slick-row:hover {{ background: {SURFACE}; cursor: pointer }}
@@ -74,7 +80,7 @@ def plot(**options: Any) -> Any:
             axis_label_text_font_style="normal",
             axis_label_text_font_size="11px",
         )
-    drawn.grid.update(grid_line_color=LINE, grid_line_alpha=0.4)
+    drawn.grid.grid_line_color, drawn.grid.grid_line_alpha = LINE, 0.4
     return drawn
 
 

@@ -12,14 +12,14 @@ from ..entries import SATURATION_ALARM, Entry
 from . import style
 
 _COLUMNS = {  # title, width, and the format of a number
-    "time": ("UTC", 62, None),
-    "name": ("exposure", 112, None),
-    "target": ("target", 96, None),
+    "time": ("UTC", 66, None),
+    "name": ("exposure", 128, None),
+    "target": ("target", 90, None),
     "mode": ("mode", 72, None),
     "saturated": ("sat. %", 46, "0.000"),
     "peak": ("peak", 50, "0"),
     "flexure": ("flexure", 46, "0.00"),
-    "note": ("", 56, None),
+    "note": ("", 54, None),
 }
 
 
@@ -47,12 +47,12 @@ class ExposureTable:
         self._source.selected.on_change("indices", self._picked)
         self.table = pn.pane.Bokeh(table, sizing_mode="stretch_both", margin=0, css_classes=["exposures"])
 
-        trend = style.plot(
-            tools="tap", toolbar_location=None, x_axis_type="datetime", title="Median rate in DN/s, over UTC"
-        )
-        dots = trend.scatter("when", "median", source=self._source, size=6, color=style.BLUE, line_color=None)
+        trend = style.plot(tools="", toolbar_location=None, x_axis_type="datetime", title="Sky level in DN/s, over UTC")
+        dots = trend.scatter("when", "sky", source=self._source, size=6, color=style.BLUE, line_color=None)
         dots.nonselection_glyph = dots.glyph
         dots.selection_glyph = dots.glyph.clone(fill_color=style.AMBER)
+        trend.y_range.range_padding = 0.3
+        trend.xaxis.formatter.context = None
         trend.yaxis.ticker.desired_num_ticks = 3
         self.trend = pn.pane.Bokeh(trend, sizing_mode="stretch_width", height=130, margin=0)
         trend.update(sizing_mode="stretch_width", height=130)
@@ -88,5 +88,5 @@ def _columns(rows: list[Entry]) -> dict[str, Any]:
         "note": ["FAILED" if entry.failure else "note" if entry.notes else "" for entry in rows],
         "colour": [colour(entry) for entry in rows],
         "when": (numbers(entry.mjd for entry in rows) - 40587) * 86_400_000,  # milliseconds since 1970
-        "median": numbers(entry.figures.get("median") for entry in rows),
+        "sky": numbers(entry.figures.get("sky") for entry in rows),
     }

@@ -13,7 +13,7 @@ SIGMAS = 5
 POOR_FIT = 2.0  # reduced χ²
 # For each figure: what to call it, and the least change that matters, as a share of the usual value plus an amount.
 _CHANGES = {
-    "median": ("sky level", 0.1, 0.5),
+    "sky": ("sky level", 0.1, 0.5),
     "peak": ("peak", 0.3, 0),
     "background": ("background", 0.1, 0.5),
     "shift_x": ("flexure", 0, 0.2),

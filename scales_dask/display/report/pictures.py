@@ -30,7 +30,7 @@ def of_image(caption: str, image: np.ndarray) -> Picture:
     step = -(-max(image.shape) // _SIDE)
     sample = image[::step, ::step]
     known = sample[np.isfinite(sample)]
-    low, high = np.percentile(known, (1, 99)) if known.size else (0, 0)
+    low, high = np.percentile(known, (2, 98)) if known.size else (0, 0)
     levels = np.clip((sample - low) / (high - low or 1), 0, 1) * 63
     colours = [*colormaps["viridis"](np.linspace(0, 1, 64), bytes=True)[:, :3].ravel(), 128, 128, 128]
     return Picture(caption, _indexed(np.nan_to_num(levels, nan=64), colours), (f"{low:.4g}", f"{high:.4g}"))

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from ..entries import Entry
 from .pictures import Picture, of_figure
 
-_PANELS = {
-    "median": ("median rate\n(DN/s)", 1),
-    "background": ("background\n(DN/s)", 1),
-    "shift_x": ("flexure in x\n(pixel)", 1),
-    "saturated": ("saturated\n(%)", 100),
-    "reduced_chi2": ("reduced χ²", 1),
+_PANELS = {  # label, factor, and a range that the axis always holds, so that noise does not look like a trend
+    "sky": ("sky\n(DN/s)", 1, (0, 1)),
+    "background": ("background\n(DN/s)", 1, (-0.5, 0.5)),
+    "shift_x": ("flexure in x\n(pixel)", 1, (-0.1, 0.1)),
+    "saturated": ("saturated\n(%)", 100, (0, 0.01)),
+    "reduced_chi2": ("reduced χ²", 1, (0.9, 1.1)),
 }
 _MJD_ZERO = dates.date2num(np.datetime64("1858-11-17"))
 
@@ -29,15 +29,17 @@ def draw_trends(entries: Sequence[Entry], odd: Container[str]) -> Picture | None
     modes, marked = np.array([entry.mode for entry in entries]), np.array([entry.name in odd for entry in entries])
     height = 1.15 * len(panels) + 0.9
     figure = Figure(figsize=(11, height))
-    margins = {"left": 0.09, "right": 0.99, "top": 1 - 0.4 / height, "bottom": 0.5 / height, "hspace": 0.12}
+    margins = {"left": 0.09, "right": 0.97, "top": 1 - 0.4 / height, "bottom": 0.5 / height, "hspace": 0.12}
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
-    for panel, (name, (label, factor)) in zip(axes, panels.items(), strict=True):
+    for panel, (name, (label, factor, least)) in zip(axes, panels.items(), strict=True):
         values = factor * np.array([entry.figures.get(name, np.nan) for entry in entries])
         for mode in np.unique(modes):
             size = 7 if len(entries) < 300 else 3
             panel.plot(when[modes == mode], values[modes == mode], ".", markersize=size, label=mode.replace("$", r"\$"))
         if marked.any():
             panel.plot(when[marked], values[marked], "o", color="#c62828", fillstyle="none", markersize=8, label="odd")
+        panel.update_datalim([(when[0], value) for value in least])
+        panel.margins(y=0.12)
         panel.set_ylabel(label)
         panel.ticklabel_format(axis="y", useOffset=False)
         panel.grid(alpha=0.25)
