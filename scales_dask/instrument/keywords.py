@@ -1,12 +1,11 @@
 """What a header's keywords mean. This is the one place that knows their names and spellings."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from . import geometry, values
-from .errors import InputError, NotScalesError, ScalesWarning, printable
+from .errors import InputError, NotScalesError, warn
 from .exposure import Camera, Exposure, Kind
 from .modes import IMAGER, MODES, Mode
 
@@ -117,7 +116,7 @@ def _source(attrs: Attrs) -> str:
 
 
 def _warn(attrs: Attrs, message: str) -> None:
-    warnings.warn(printable(f"{_source(attrs)}: {message}"), ScalesWarning, stacklevel=2)
+    warn(f"{_source(attrs)}: {message}")
 
 
 def _required(attrs: Attrs, key: str, parse: Callable[[str], T], example: str) -> T:

@@ -13,9 +13,9 @@ import xarray as xr
 from scipy import ndimage, signal
 
 from ..instrument import flags, values
-from ..instrument.errors import InputError
+from ..instrument.errors import InputError, warn
 from ..instrument.modes import IMAGER
-from . import files, raw, series
+from . import files, series
 from .fits_products import CREATOR
 from .fits_writer import image, image_in_pieces
 
@@ -63,9 +63,9 @@ def export_cubes(
         wanted = ("slope",) if facts["mode"] == IMAGER else (kind,) if kind else ("chi2", "optimal")
         chosen = next((k for k in wanted if all(k in record["products"] for record in records.values())), None)
         if chosen is None:
-            raw.warn(label, f"is not exported: not all its exposures have {' or '.join(wanted)} cubes")
+            warn(f"{label}: is not exported: not all its exposures have {' or '.join(wanted)} cubes")
         elif blind := [name for name, record in records.items() if record["exposure"]["north_angle"] is None]:
-            raw.warn(label, f"is not exported: {blind[0]} has no PA or PARANG; reduce it with --set PA=DEGREES")
+            warn(f"{label}: is not exported: {blind[0]} has no PA or PARANG; reduce it with --set PA=DEGREES")
         else:
             dataset = series.join_products(out, chosen, records)
             star, how = (centre, "given") if centre else _find_star(dataset, label)
@@ -116,9 +116,9 @@ def _find_star(dataset: xr.Dataset, label: str) -> tuple[tuple[float, float], st
         sky = np.ma.median(planes.reshape(len(planes), -1), axis=1)
         collapsed.append((planes - sky[:, None, None]).mean(axis=0))
     stack = np.ma.median(np.ma.stack(collapsed), axis=0)  # a planet moves, and drops out
-    noise, light = 1.4826 * np.ma.median(np.abs(stack)), _filled(stack.filled(np.nan))
+    noise, light = 1.4826 * np.ma.median(np.abs(stack)), nearest_filled(stack.filled(np.nan))
     if not ndimage.median_filter(light, 3).max() > _STAR_SIGMA * noise:
-        raw.warn(label, "shows no star, so the field's centre is taken for the centre of rotation")
+        warn(f"{label}: shows no star, so the field's centre is taken for the centre of rotation")
         return ((light.shape[1] - 1) / 2, (light.shape[0] - 1) / 2), "field centre"
     light = np.clip(light - 3 * noise, 0, None).astype(float)
     overlap = np.pad(signal.fftconvolve(light, light), 1)  # greatest at twice the centre of symmetry
@@ -130,7 +130,7 @@ def _find_star(dataset: xr.Dataset, label: str) -> tuple[tuple[float, float], st
     return ((x - 1 + offsets[0]) / 2, (y - 1 + offsets[1]) / 2), "measured"
 
 
-def _filled(plane: np.ndarray) -> np.ndarray:
+def nearest_filled(plane: np.ndarray) -> np.ndarray:
     """The plane with each NaN replaced by the nearest value."""
     holes = np.isnan(plane)
     if holes.all() or not holes.any():
@@ -164,7 +164,9 @@ def _for_vip(sequence: Sequence) -> Iterator[tuple[str, Iterator[files.Buffer]]]
         cube, valid = np.memmap(first, np.float32, "w+", shape=shape), np.memmap(second, np.uint8, "w+", shape=shape)
         for index, planes in enumerate(sequence):
             for step, plane in enumerate(planes):
-                cube[step, index] = ndimage.affine_transform(_filled(plane), np.eye(2), corner, frame, mode="nearest")
+                cube[step, index] = ndimage.affine_transform(
+                    nearest_filled(plane), np.eye(2), corner, frame, mode="nearest"
+                )
                 known = np.isfinite(plane).astype(np.float32)
                 valid[step, index] = ndimage.affine_transform(known, np.eye(2), corner, frame, order=1) > 0.5
         spectral = "wavelength" in sequence.dataset.dims

@@ -16,19 +16,25 @@ from . import files, headers, raw, wcs
 from .fits_writer import image, image_in_pieces, pieces, table
 
 # A cube's scalars, and the keywords that hold them.
-SCALARS = {"shift_x": "SHIFTX", "shift_y": "SHIFTY", "background": "BACKGRND", "reduced_chi2": "REDCHI2"}
+SCALARS = {
+    "shift_x": "SHIFTX",
+    "shift_y": "SHIFTY",
+    "shift_error": "SHIFTERR",
+    "background": "BACKGRND",
+    "reduced_chi2": "REDCHI2",
+}
 CREATOR = f"scales-dask {__version__}"
 _WAVE_COLUMNS = {"WAVE": "wavelength", "WAVE_LO": "wavelength_low", "WAVE_HI": "wavelength_high"}
 _COMMENTS = {
     "GAIN": "[electron/DN]",
     "SHIFTX": "[pixel] flexure in detector x",
     "SHIFTY": "[pixel] flexure in detector y",
+    "SHIFTERR": "[pixel] error of the measured flexure",
     "BACKGRND": "[DN/s] undispersed background in a pixel",
     "REDCHI2": "reduced chi-square of the fit",
     "REFWAVE": "[um] wavelength of LENSPOS",
     "APPLIED": "corrections made to the rates",
     "RAWID": "identity of the input",
-    "VARSLOPE": "[DN/s] d(variance)/d(rate)",
 }
 _UNIT = {"BUNIT": "DN/s"}
 
@@ -45,14 +51,14 @@ def scalar_cards(dataset: xr.Dataset) -> dict[str, float | None]:
     return {key: value if np.isfinite(value) else None for key, value in found.items()}
 
 
-def product_cards(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """The raw header less its storage and coordinates, what the steps added, and where the product came from."""
+def product_cards(attrs: Mapping[str, Any], axes: Mapping[str, Any]) -> dict[str, Any]:
+    """The raw header with these axes in place of its own, what the steps added, and where the product came from."""
     cards = {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in attrs.items()
         if key == key.upper() and not headers.STRUCTURAL.fullmatch(key) and not wcs.WCS_CARD.fullmatch(key)
     }
-    cards |= {**_UNIT, "CREATOR": CREATOR, "RAWID": attrs.get("identity"), "VARSLOPE": attrs.get("variance_slope")}
+    cards |= {**axes, **_UNIT, "CREATOR": CREATOR, "RAWID": attrs.get("identity")}
     cards["RAWFILE"] = files.basename(attrs["source"]) if "source" in attrs else None
     cards["APPLIED"] = ",".join(attrs.get("applied", ())) or "none"
     for key in ("DATAMIN", "DATAMAX", *headers.COMMENTARY):  # the first two were the reads'; the others go last
@@ -64,7 +70,7 @@ def product_cards(attrs: Mapping[str, Any]) -> dict[str, Any]:
 def _planes(dataset: xr.Dataset, name: str, dims: tuple[str, ...], axes: dict[str, Any]) -> Iterator[files.Buffer]:
     """The values, their errors and their flags, on one grid."""
     values, variance, dq = (dataset.variables[v].transpose(..., *dims).values for v in (name, "variance", "dq"))
-    yield from image(None, values, {**axes, **product_cards({**dataset.attrs, **scalar_cards(dataset)})})
+    yield from image(None, values, product_cards({**dataset.attrs, **scalar_cards(dataset)}, axes))
     yield from image_in_pieces("UNCERT", variance.shape, map(np.sqrt, pieces(variance)), {**_UNIT, **axes})
     yield from image("DQ", dq, axes, "int16")  # every flag fits, and with no BZERO the file can be memory-mapped
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -184,7 +183,7 @@ def _format_card(key: str, value: Any, comment: str) -> str:
     try:
         if re.fullmatch(r"[A-Z0-9_-]{1,8}", key):
             return fits.Card(key, value, comment).image
-        with warnings.catch_warnings(action="ignore"):
-            return fits.Card(f"HIERARCH {key}", value).image
+        image = f"HIERARCH {key} = {fits.Card('KEY', value).image[10:].strip()}"
+        return image.ljust(CARD) if len(image) <= CARD and image.isascii() else ""
     except (fits.VerifyError, ValueError):  # such as a NaN
         return ""

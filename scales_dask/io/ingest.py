@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from ..instrument.errors import InputError
 from . import files, names, raw, stores
@@ -37,9 +38,12 @@ class StoredImage:
         edges = [rows.start, *range(rows.start - rows.start % height + height, rows.stop, height), rows.stop]
         with files.reading(self.place):
             for ramp in np.unique(ramps):
-                outer = np.unravel_index(ramp, array.shape[:-3]) if array.ndim > 3 else ()
+                outer: Any = np.unravel_index(ramp, array.shape[:-3]) if array.ndim > 3 else ()
                 for low, high in pairwise(edges):
                     block = np.reshape(array[(*outer, ..., slice(low, high), slice(None))], (per_ramp, high - low, -1))
+                    if not block.any():  # zarr gives zeros for a shard that has gone, with no error
+                        shard = (*outer, *[0] * (array.ndim > 2), low // (array.shards or array.chunks)[-2], 0)
+                        files.info(files.join(self.place, array.metadata.encode_chunk_key(shard)))
                     out[ramps == ramp, low - rows.start : high - rows.start] = block[..., columns][reads[ramps == ramp]]
 
 
@@ -79,6 +83,8 @@ def ingest_file(source: files.Place, store: files.Place, name: str | None = None
         if old["original"] != found.source and any(old.get(key) != found.cards.get(key) for key in dates):
             cause = f"has the name of another exposure in the store, from {old['original']}"
             raise InputError(source, cause, "ingest each night into a folder of its own, or their parent folder")
+    if not {name for name in files.listdir(place) if not name.startswith(".")} <= {*_VARIABLES.values(), stores.MARK}:
+        raise InputError(place, "is in the way, and is not an ingested exposure", "choose another store, or move it")
     raw.verify(found)
     stores.remove(place)
     try:
@@ -107,7 +113,7 @@ def _copy(found: raw.Raw, key: str, place: str) -> dict[str, Any]:
         dtype=pixels.dtype,
         chunks=(*outer, *reads, height, nx),
         shards=(*outer, *reads, tall, nx),
-        compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
         chunk_key_encoding={"name": "default", "separator": "."},
         dimension_names=[*(f"axis_{n}" for n in range(len(shape) - 4)), *("ramp", "read", "y", "x")[-len(shape) :]],
         attributes={"units": units},

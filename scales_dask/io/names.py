@@ -7,7 +7,9 @@ from . import files
 STORE = ".zarr"
 _FITS = re.compile(r"\.(fits|fit|fts)(\.fz)?(\.gz)?$|\.fz$", re.IGNORECASE)
 # The endings that the instrument, SCALES-DRP and we add to the stem of a raw file.
-_RATES = re.compile(r"_(qramp|L1|L1_ramp|ql|mbias|mdark|mflatlamp|mflatlens|[\d.]+_mcalunit)$", re.IGNORECASE)
+_RATES = re.compile(
+    r"_(qramp|L1|L1_ramp|ql|mbias|([\d.]+s_)?mdark|mflatlamp|mflatlens|[\d.]+_mcalunit)$", re.IGNORECASE
+)
 _CUBE = re.compile(r"_((opt|chi)_(L2|cube)|L2|ql_cube|cube_flatlens)$", re.IGNORECASE)
 
 

@@ -47,7 +47,7 @@ def write_exposure(
     place, record = zarr_place(out, name), {**_summary(name, products), **record}
     remove_exposure(out, name)
     try:
-        sizes = {}
+        sizes: dict[str, int] = {}
         for kind, dataset in products.items():
             stored = dataset.drop_vars(_NOT_STORED, errors="ignore")
             attrs = {key: value for key, value in dataset.attrs.items() if key not in ("units", "long_name")}
@@ -55,7 +55,7 @@ def write_exposure(
             written = stores.write_dataset(files.join(place, kind), stored, "products")
             sizes |= {f"{kind}/{key}": size for key, size in written.items()}
         record["fits_sizes"] = {kind: write_fits(fits_place(out, name, kind), products[kind]) for kind in products}
-        stores.write_attrs(place, "products", record, sizes)
+        stores.write_attrs(place, "products", record, sizes, stores.members_of(place, products))
     except BaseException:
         with suppress(Exception):  # the first error is the one to report, and the next run clears what is left
             remove_exposure(out, name)

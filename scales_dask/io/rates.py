@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..instrument import flags, keywords
-from ..instrument.errors import InputError
-from . import names, raw
+from ..instrument.errors import InputError, warn
+from . import names
 
 # What SCALES-DRP writes in HISTORY as it makes each correction.
 _HISTORY = {
@@ -58,7 +58,7 @@ def applied(attrs: Mapping[str, Any]) -> list[str]:
     if science and ending.startswith("l1") and done == {"fill"} and not from_drp:
         done = set(_HISTORY)
         message = "its header does not say what it has had, so it is taken as dark-subtracted and flat-fielded"
-        raw.warn(attrs["source"], f"{message}; --set APPLIED=fill has both done here")
+        warn(f"{attrs['source']}: {message}; --set APPLIED=fill has both done here")
     return [step for step in _HISTORY if step in done]
 
 

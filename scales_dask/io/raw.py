@@ -2,14 +2,13 @@
 
 import hashlib
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..instrument import limits
-from ..instrument.errors import InputError, NotScalesError, ScalesWarning, printable
+from ..instrument.errors import InputError, NotScalesError, warn
 from . import files, headers, names
 from .headers import BLOCK, COPY_AGAIN, Unit
 from .pixels import File, FitsImage, Pixels, open_stream
@@ -29,10 +28,6 @@ class Raw:
     shape: tuple[int, ...]
     images: dict[str, Pixels]  # "DATA", and any COMPANIONS
     units: tuple[Unit, ...] = ()
-
-
-def warn(source: str, message: str) -> None:
-    warnings.warn(printable(f"{source}: {message}"), ScalesWarning, stacklevel=3)
 
 
 def open_fits(source: str) -> Raw:
@@ -56,6 +51,11 @@ def open_fits(source: str) -> Raw:
     image = found["DATA"]
     last = max(found.values(), key=lambda unit: unit.offset)
     file = File(source, f"{info['size']}-{info['stamp']}", gzipped, last.offset + last.size)
+    packed = [unit for unit in found.values() if gzipped or unit.tiled]
+    unpacked = sum(math.prod(unit.shape) * abs(unit.bitpix) // 8 for unit in packed)
+    if unpacked > max(limits.FREELY_PACKED_BYTES, limits.MAX_PACKING * info["size"]):
+        cause = f"is too small to hold the {unpacked >> 20} MiB of reads that it claims"
+        raise InputError(source, cause, "copy the file again, or unpack it yourself")
     size = stated_size if gzipped else info["size"]
     if gzipped and not (size >= last.end and size % BLOCK == 0) and size != last.end % 2**32:
         # A gzip ends with its length. This one is cut, unpadded or in several members: only unpacking tells which.
@@ -63,11 +63,11 @@ def open_fits(source: str) -> Raw:
     elif not gzipped and size < file.needed:
         raise InputError(source, f"is cut short: it has {size} of {file.needed} bytes", COPY_AGAIN)
     if file.needed <= size < last.end:
-        warn(source, "lacks the padding at its end; every pixel is there")
+        warn(f"{source}: lacks the padding at its end; every pixel is there")
 
     used = (primary,) if image is primary else (primary, image)
     if not all(map(_header_sum_holds, used)):
-        warn(source, "its CHECKSUM does not match, so it has changed since it was written")
+        warn(f"{source}: its CHECKSUM does not match, so it has changed since it was written")
     raw = b"".join(unit.raw for unit in used)
     identity = hashlib.sha256(f"{names.stem_of(source)} {file.stamp}".encode(errors="replace") + raw).hexdigest()[:16]
     images: dict[str, Pixels] = {name: FitsImage.of(file, unit) for name, unit in found.items()}
@@ -98,7 +98,7 @@ def _find_images(source: str, gzipped: bool) -> tuple[Unit, dict[str, Unit]]:
                     break
             elif found and unit.name in COMPANIONS and unit.shape == found["DATA"].shape:
                 found.setdefault(unit.name, unit)
-            if gzipped and unit.end > 1 << 30:  # passing over it would mean unpacking it
+            if gzipped and unit.end > 2 * limits.FREELY_PACKED_BYTES:  # passing over it would mean unpacking it
                 break
     if not found:
         raise NotScalesError(source, "holds no image", "leave it out")
@@ -145,4 +145,4 @@ def verify(raw: Raw) -> None:
                 for done in range(0, unit.size, piece):
                     total = _ones_complement_sum(stream.read(min(piece, unit.size - done)), total)
             if total != stated:
-                warn(raw.source, "its DATASUM does not match, so its pixels have changed since it was written")
+                warn(f"{raw.source}: its DATASUM does not match, so its pixels have changed since it was written")

@@ -11,9 +11,9 @@ from dask.base import tokenize
 from dask.task_spec import Task
 
 from ..instrument import values
-from ..instrument.errors import InputError
+from ..instrument.errors import InputError, warn
 from ..instrument.variables import labelled
-from . import files, products, raw, stores
+from . import files, products, stores
 from .fits_products import SCALARS, with_scalars_and_indices
 
 _SELECT = "choose some with mode=, target= or match="
@@ -99,7 +99,7 @@ def finished(out: files.Place, match: str = "*") -> dict[str, dict[str, Any]]:
             if record := stores.read_attrs(place := products.zarr_place(out, name), "products"):
                 records[name] = record
             else:
-                raw.warn(place, "has lost some of its files, and is left out; run reduce again")
+                warn(f"{place}: has lost some of its files, and is left out; run reduce again")
     return dict(sorted(records.items(), key=lambda item: item[1]["exposure"]["mjd"] or np.inf))
 
 

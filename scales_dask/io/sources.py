@@ -2,9 +2,10 @@
 
 import glob
 import os
-import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Final
+from unicodedata import normalize
 
 from ..instrument.errors import InputError, NotScalesError
 from . import files, names, stores
@@ -14,6 +15,7 @@ from .text import read_text
 __all__ = ["find_inputs", "stem_of"]
 
 Found = str | InputError
+_ACCENT_FORMS: Final = ("NFC", "NFD")
 
 
 def find_inputs(
@@ -151,18 +153,15 @@ def _locate(name: str, list_place: str) -> str:
     else:
         options = [files.resolve(files.join(files.parent(list_place), name)), files.resolve(name)]
     # Windows writes backslashes, and macOS may write an accent apart from its letter.
-    for respell in (str, _slashes, *(lambda text, f=f: unicodedata.normalize(f, text) for f in ("NFC", "NFD"))):
-        present = {_real(place): place for place in map(respell, options) if files.exists(place)}  # type: ignore[arg-type]
+    slashed = [files.resolve(option.replace("\\", "/")) for option in options]
+    for spelling in (options, slashed, *([normalize(form, o) for o in slashed] for form in _ACCENT_FORMS)):
+        present = {_real(place): place for place in spelling if files.exists(place)}
         if len(present) > 1:
             cause = f"{name!r} is both beside the list and in the current folder"
             raise InputError(list_place, cause, "give its full path")
         if present:
             return present.popitem()[1]
     return options[-1] if glob.has_magic(name) and glob.glob(name) else options[0]  # noqa: PTH207
-
-
-def _slashes(text: str) -> str:
-    return files.resolve(text.replace("\\", "/"))
 
 
 def _without_copies(found: list[Found], named: set[str]) -> Iterator[Found]:

@@ -6,7 +6,7 @@ mark of completion, on a disk and in an object store alike.
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numcodecs
@@ -76,21 +76,33 @@ def write_attrs(
     layout: Layout,
     attrs: Mapping[Any, Any],
     sizes: Mapping[str, int] | None = None,
-    arrays: Mapping[Any, Any] | None = None,
+    members: Mapping[Any, Any] | None = None,
 ) -> int:
     """Write a group's own document, which marks it as whole, and return its size.
 
-    `sizes` are those of the files that must be below it. `arrays` are its arrays' documents, without a copy of
-    which xarray warns.
+    `sizes` are those of the files that must be below it. `members` are the documents of all below it, by relative
+    path, without a copy of which xarray warns. A group that gains members later has no copy, which would go stale.
     """
     ours = {"layout": layout, "format_version": FORMAT_VERSIONS[layout], "version": __version__, "files": sizes or {}}
-    document = {
+    document: dict[str, Any] = {
         "zarr_format": 3,
         "node_type": "group",
         "attributes": {**attrs, _OURS: ours},
-        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays or {}},
     }
+    if members is not None:
+        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
     return files.write_whole(files.join(place, MARK), _to_json(document))
+
+
+def members_of(place: files.Place, groups: Iterable[str]) -> dict[str, Any]:
+    """The documents of these groups below a place, and of their arrays, for `write_attrs`."""
+    members = {}
+    for group in groups:
+        document = json.loads(files.read_bytes(files.join(place, group, MARK)))
+        listing = document["consolidated_metadata"]
+        members[group] = {**document, "consolidated_metadata": {**listing, "metadata": {}}}
+        members |= {f"{group}/{name}": array for name, array in listing["metadata"].items()}
+    return members
 
 
 def _to_json(document: Mapping[str, Any]) -> bytes:

@@ -7,6 +7,7 @@ from +y, and east is anticlockwise from north. The pointing is at the centre of 
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..instrument import keywords, values
 
 # Cards of a raw header that would contradict ours.
 WCS_CARD = re.compile(
-    r"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|NAME)\d+|(CD|PC|PV|PS)\d+_\d+|WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
+    r"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|NAME)\d+|(CD|PC|PV|PS)\d+[_-]\d+|WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
     r"|(A|B|AP|BP)_(ORDER|\d+_\d+)"
 )
 TABLE, COLUMN = "WCS-TAB", "WAVELENGTH"  # where uneven wavelengths are listed
@@ -32,10 +33,8 @@ def sky_cards(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any
     exposure = keywords.describe(attrs)
     scale, north = keywords.plate_scale(attrs, exposure.camera), north_angle(attrs)
     cards: dict[str, Any] = {"CRPIX1": (shape[-1] + 1) / 2, "CRPIX2": (shape[-2] + 1) / 2}
-    if exposure.mjd is not None and "MJD-OBS" not in attrs:
-        cards["MJD-OBS"] = exposure.mjd
-    if exposure.mjd is not None and "DATE-OBS" not in attrs:
-        cards["DATE-OBS"] = values.iso_date(exposure.mjd)
+    if exposure.mjd is not None:
+        cards |= _time_cards(keywords.text(attrs, "DATE-OBS"), exposure.mjd)
     if exposure.ra is None or exposure.dec is None or north is None:
         for axis, name in ((1, "XOFFSET"), (2, "YOFFSET")):
             cards |= {f"CTYPE{axis}": name, f"CUNIT{axis}": "arcsec", f"CRVAL{axis}": 0.0, f"CDELT{axis}": scale}
@@ -47,6 +46,14 @@ def sky_cards(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any
     if not {"RADESYS", "RADECSYS", "EQUINOX"} & attrs.keys():
         cards["RADESYS"] = "ICRS"
     return cards
+
+
+def _time_cards(stated: str, mjd: float) -> dict[str, Any]:
+    """The time in both forms, which astropy wants to agree. The header's own stays if it is in the standard form."""
+    with suppress(ValueError):
+        if re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?", stated):
+            return {"DATE-OBS": stated, "MJD-OBS": values.mjd(stated)}
+    return {"DATE-OBS": values.iso_date(mjd), "MJD-OBS": mjd}
 
 
 def is_even(wavelength: np.ndarray) -> bool:

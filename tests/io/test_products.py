@@ -1,0 +1,247 @@
+"""Products are whole or absent, and other tools read them."""
+
+import errno
+import itertools
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from astropy.io import fits
+
+import scales_dask as sd
+from scales_dask.instrument.errors import InputError, ScalesWarning
+from scales_dask.io import files, products, series, stores
+from scales_dask.io.fits_products import read_fits
+from tests.io.samples import HEADER, cube, exposure, slope
+
+RECORD = {"options": {"bins": None}, "calibration": {"dark": "abc"}}
+
+
+def write(out, name="a", seed=0, **changes):
+    return products.write_exposure(out, name, exposure(seed, **changes), RECORD)
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("name", ["a", "night [1]/é a::b.1"])
+def test_products_come_back_as_they_were(tmp_path, name):
+    record = write(tmp_path, name)
+    assert products.read_record(tmp_path, name) == record
+    assert products.list_exposures(tmp_path) == [name]
+    assert RECORD.items() <= record.items() and (record["identity"], record["version"]) == ("0123", sd.__version__)
+    assert record["figures"]["shift_x"] == 0.25 and record["figures"]["saturated"] == 1 / (64 * 48)
+    for kind, original in exposure().items():
+        stored = products.open_product(tmp_path, name, kind)
+        xr.testing.assert_equal(stored, original)
+        assert original.attrs.items() <= stored.attrs.items()
+        assert all(stored[key].attrs == original[key].attrs for key in original.variables)
+        xr.testing.assert_allclose(read_fits(products.fits_place(tmp_path, name, kind)), original, rtol=1e-6)
+
+
+def test_writing_changes_nothing_that_it_is_given(tmp_path):
+    given = exposure()
+    for variable in itertools.chain(*(dataset.data_vars.values() for dataset in given.values())):
+        variable.values.flags.writeable = False
+    products.write_exposure(tmp_path, "a", given, {})
+    for kind, dataset in exposure().items():
+        xr.testing.assert_identical(given[kind], dataset)
+
+
+def test_plain_xarray_reads_them_with_units_and_no_warning(tmp_path):
+    write(tmp_path)
+    plain = xr.open_zarr(tmp_path / "a.zarr", group="chi2")
+    assert (plain.flux.units, plain.variance.units, plain.wavelength.units) == ("DN/s", "DN2/s2", "um")
+    assert plain.dq.dtype == np.uint16 and plain.attrs["SHIFTX"] == 0.25
+    xr.testing.assert_equal(plain.flux, cube().flux.drop_vars(["lens_y", "lens_x"]))
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr/slope"), slope())
+    assert xr.open_zarr(tmp_path / "a.zarr").attrs["scales_dask"]["format_version"] == 1
+    assert set(xr.open_datatree(tmp_path / "a.zarr", engine="zarr").children) == {"slope", "optimal", "chi2"}
+    for document in tmp_path.rglob("zarr.json"):
+        json.loads(document.read_text(), parse_constant=pytest.fail)
+
+
+def test_an_exposure_is_at_most_60_files(tmp_path):
+    full = exposure()
+    full["chi2"] = full["chi2"].assign(model=full["slope"].rate, residual=full["slope"].rate)
+    products.write_exposure(tmp_path, "a", full, RECORD)
+    assert len(contents(tmp_path)) <= 60
+
+
+def test_the_fits_files_are_standard_and_laid_out_as_promised(tmp_path):
+    write(tmp_path)
+    original = cube()
+    with fits.open(tmp_path / "a_L1.fits", memmap=True) as hdus:
+        hdus.verify("exception")
+        assert [hdu.name for hdu in hdus] == ["PRIMARY", "UNCERT", "DQ"]
+        assert {**HEADER, "GAIN": 2.5, "BUNIT": "DN/s"}.items() <= dict(hdus[0].header).items()
+        np.testing.assert_array_equal(hdus[0].data, slope().rate)
+        np.testing.assert_array_equal(hdus["UNCERT"].data, np.sqrt(slope().variance))
+        np.testing.assert_array_equal(hdus["DQ"].data, slope().dq)
+    with fits.open(tmp_path / "a_chi_L2.fits") as hdus:
+        hdus.verify("exception")
+        assert [hdu.name for hdu in hdus] == ["PRIMARY", "UNCERT", "DQ", "WAVE", "LENSPOS", "CORREL"]
+        assert [hdus[0].header[key] for key in ("SHIFTX", "SHIFTY", "BACKGRND", "REDCHI2")] == [
+            0.25,
+            -0.125,
+            1.5,
+            1.0625,
+        ]
+        np.testing.assert_array_equal(hdus[0].data, original.flux)
+        np.testing.assert_array_equal(hdus["WAVE"].data["WAVE_LO"], original.wavelength_low)
+        np.testing.assert_array_equal(hdus["LENSPOS"].data, [original.detector_x, original.detector_y])
+        assert hdus["LENSPOS"].header["REFWAVE"] == 3.5 and hdus["WAVE"].columns["WAVE"].unit == "um"
+
+
+def test_any_header_value_makes_a_standard_file(tmp_path):
+    odd = {"OBJECT": "../../β Pic\x1b'", "LONG": "x' " * 90 + "y", "NAN": np.nan, "SMALL": np.float32(0.5)}
+    write(tmp_path / "out", **odd, HISTORY=["one", "two"], NAXIS=9, BZERO=5, **{"KECK DET TEMP": 40})
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    with fits.open(tmp_path / "out/a_L1.fits") as hdus:
+        hdus.verify("exception")
+        cards = hdus[0].header
+        assert (cards["OBJECT"], cards["LONG"], cards["SMALL"]) == (r"../../\u03b2 Pic\x1b'", odd["LONG"], 0.5)
+        assert list(cards["HISTORY"]) == ["one", "two"] and cards["KECK DET TEMP"] == 40
+        np.testing.assert_array_equal(hdus[0].data, slope().rate)
+
+
+@pytest.mark.parametrize("name", ["../a", "/a", "b/../../a", "..\\a", "", "a\0"])
+def test_no_name_leads_out_of_out(tmp_path, name):
+    with pytest.raises(InputError, match="not a name inside"):
+        write(tmp_path / "out", name)
+    assert not contents(tmp_path)
+
+
+def test_other_stores_are_never_overwritten(tmp_path):
+    stores.write_attrs(tmp_path / "calibration.zarr", "calibration", {})
+    stores.write_attrs(tmp_path / "ingested.zarr", "raw", {})
+    (tmp_path / "mine.zarr/notes").mkdir(parents=True)
+    before = contents(tmp_path)
+    for name in ("calibration", "ingested", "mine"):
+        with pytest.raises(InputError, match="is in the way"):
+            write(tmp_path, name)
+    assert products.remove_leftovers(tmp_path) == products.list_exposures(tmp_path) == []
+    assert contents(tmp_path) == before and (tmp_path / "mine.zarr/notes").exists()
+
+
+def test_a_rewrite_leaves_nothing_of_the_old_products(tmp_path):
+    write(tmp_path / "twice")
+    for out in ("once", "twice"):
+        products.write_exposure(tmp_path / out, "a", {"slope": slope(1)}, RECORD)
+    assert contents(tmp_path / "twice") == contents(tmp_path / "once")
+
+
+@pytest.mark.parametrize(
+    "name", ["a_opt_L2.fits", "a.zarr/chi2/flux/c.0.0.0", "a.zarr/slope/zarr.json", "a.zarr/zarr.json"]
+)
+@pytest.mark.parametrize("cut", [False, True])
+def test_an_exposure_that_lost_a_file_is_not_done(tmp_path, name, cut):
+    write(tmp_path)
+    (tmp_path / name).write_bytes(b"") if cut else (tmp_path / name).unlink()
+    assert products.read_record(tmp_path, "a") is None
+
+
+@pytest.mark.parametrize("failing", [0, 7, 30, 45, 47, 48])
+def test_a_full_disk_leaves_nothing(tmp_path, monkeypatch, failing):
+    count, write_whole = itertools.count(), files.write_whole
+
+    def until_full():
+        yield b"some"
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(files, "write_whole", lambda p, c: write_whole(p, c if next(count) < failing else until_full()))
+    with pytest.raises(OSError, match=f"No space.*{tmp_path}/a"):
+        write(tmp_path)
+    assert list(tmp_path.iterdir()) == []
+
+
+KILLED = """
+import itertools, os, pathlib, signal, sys
+from scales_dask.io import products
+from tests.io.samples import exposure
+
+def die_at(last):
+    steps = itertools.count()
+    def hook(event, arguments):
+        if event in ("os.rename", "os.remove") and next(steps) == last:
+            os.kill(os.getpid(), signal.SIGKILL)
+    sys.addaudithook(hook)
+
+for last in [0, 1, 2, 4, 5, 20, 49, 55, 62, 70, 90, *range(99, 112)]:
+    out = f"{sys.argv[1]}/{last}"
+    products.write_exposure(out, "n/a", exposure(1), {"run": "old"})
+    if not (child := os.fork()):
+        die_at(last)
+        products.write_exposure(out, "n/a", exposure(0), {"run": "new"})
+        os._exit(0)
+    os.waitpid(child, 0)
+"""
+
+
+def test_a_killed_writer_leaves_old_new_or_leftovers_that_can_be_removed(tmp_path, pytestconfig):
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], check=True, cwd=pytestconfig.rootpath)
+    clean = {None: {}}
+    for seed, run in enumerate(["new", "old"]):
+        products.write_exposure(tmp_path / run, "n/a", exposure(seed), {"run": run})
+        clean[run] = contents(tmp_path / run)
+    seen = set()
+    for out in (tmp_path / "runs").iterdir():
+        run = (products.read_record(out, "n/a") or {}).get("run")
+        left = contents(out)
+        for name, content in left.items():
+            if name.endswith(".fits"):
+                assert content in (clean["old"][name], clean["new"][name])
+            elif name.endswith(("slope/zarr.json", "optimal/zarr.json", "chi2/zarr.json")):
+                assert stores.read_attrs((out / name).parent, "products") is not None
+        assert bool(products.remove_leftovers(out)) == (run is None)
+        assert contents(out) == clean[run]
+        seen.add(run)
+    assert seen == {"old", "new", None}
+
+
+def test_a_night_opens_lazily_in_order_of_time(tmp_path, monkeypatch):
+    for name, seed, minute in (("n2/a", 0, 50), ("n1/a", 1, 10), ("b", 2, 30)):
+        write(tmp_path, name, seed, DATE_OBS=f"2026-12-21T04:{minute}:00", PARANG=minute, PAOFFSET=1)
+    monkeypatch.setattr(stores, "open_array", None)
+    night = sd.open_products(tmp_path, "chi2")
+    monkeypatch.undo()
+    assert night.flux.dims == ("exposure", "wavelength", "lens_y", "lens_x") and night.flux.chunks[0] == (1, 1, 1)
+    assert night.exposure.values.tolist() == ["n1/a", "b", "n2/a"]
+    assert night.time.values[0] == np.datetime64("2026-12-21T04:10") and night.target.values[0] == "HR 8799"
+    assert (night.parallactic_angle.values.tolist(), night.north_angle.values.tolist()) == ([10, 30, 50], [11, 31, 51])
+    assert night.flux.units == "DN/s" and night.attrs["IFSMODE"] == "LowRes-L" and "PARANG" not in night.attrs
+    one = night.sel(exposure="b")
+    xr.testing.assert_equal(one.drop_vars(set(one.coords) - set(cube().coords)), cube(2))
+    np.testing.assert_array_equal(sd.open_products(tmp_path / "n1", "slope").rate, [slope(1).rate])
+
+
+def test_products_on_other_grids_are_not_joined(tmp_path):
+    write(tmp_path, "a")
+    write(tmp_path, "k", IFSMODE="LowRes-K", DSPRSNAM="K-Prism", OBJECT="Vega")
+    products.write_exposure(tmp_path, "shifted", {"chi2": cube(edges=np.linspace(2.91, 4.15, 6))}, {})
+    products.write_exposure(tmp_path, "wide", {"optimal": cube(grid=(7, 11))}, {})
+    for kind, mode, cause in (
+        ("chi2", None, "mode"),
+        ("chi2", "LowRes-L", "wavelength bins"),
+        ("optimal", "LowRes-L", "shape"),
+    ):
+        with pytest.raises(InputError, match=f"differ in .*{cause}"):
+            sd.open_products(tmp_path, kind, mode=mode)
+    for choice in ({"mode": "lowres-k"}, {"target": "vega"}, {"match": "k*"}):
+        assert sd.open_products(tmp_path, "chi2", **choice).exposure.values.tolist() == ["k"]
+    with pytest.raises(InputError, match=r"choose among .*'Vega' in LowRes-K"):
+        sd.open_products(tmp_path, "chi2", target="Sirius")
+
+
+def test_a_lost_chunk_never_reads_as_zeros(tmp_path):
+    write(tmp_path, "a"), write(tmp_path, "b")
+    night = series.open_products(tmp_path, "slope")
+    (tmp_path / "b.zarr/slope/dq/c.0.0").unlink()
+    with pytest.raises(InputError, match="does not exist"):
+        night.dq.compute()
+    with pytest.warns(ScalesWarning, match=r"b\.zarr: has lost"):
+        assert series.open_products(tmp_path, "slope").sizes["exposure"] == 1
