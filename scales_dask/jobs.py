@@ -171,9 +171,9 @@ def run_reduce(request: Request, out: str, journal: Journal) -> None:
             try:
                 with Runner(request.where, journal.warn, journal.note) as runner:
                     with _writing(out):
-                        borrowed = store.by_address(borrowed.parts, target)
+                        borrowed = Calibration(store.by_address(borrowed.parts, target))
                     calibrator = Calibrator(
-                        journal, runner, target, Calibration(borrowed), request.options.keywords, request.overwrite
+                        journal, runner, target, borrowed, request.options.keywords, request.overwrite
                     )
                     calibration = calibrator.run(frames, set(sources))
                     night.plan(calibration, request.overwrite)
@@ -265,7 +265,9 @@ def _report(
     try:
         from .display.report import write_report
 
-        write_report(place, calibration=calibration, outcomes=map(asdict, outcomes), out=out)
+        write_report(
+            place, calibration=calibration, outcomes=map(asdict, outcomes), out=out, warnings=journal.summary.warnings
+        )
     except Exception as error:
         journal.listener.explain(error)
         journal.warn(one_line(place, error))
@@ -291,7 +293,7 @@ def _request(raw: Places, calibration: Calibrations, options: Options, workers: 
 
 
 def _places(places: Places) -> tuple[str, ...]:
-    return tuple(map(os.fspath, [places] if isinstance(places, str | os.PathLike) else places or ()))
+    return tuple(os.fspath(each) for each in ([places] if isinstance(places, str | os.PathLike) else places or ()))
 
 
 def _texts(keywords: Mapping[str, Any] | None) -> dict[str, str]:

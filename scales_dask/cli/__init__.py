@@ -1,5 +1,6 @@
 """The command: argument parsing and messages."""
 
+import logging
 import os
 import signal
 import sys
@@ -21,6 +22,8 @@ def main() -> NoReturn:
     """The entry point of `scales-dask`."""
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # before numpy loads; workers and batch jobs inherit it
     signal.signal(signal.SIGTERM, _terminate)
+    if "--debug" not in sys.argv:
+        logging.disable(logging.CRITICAL)  # distributed and the S3 client log tracebacks of what we report in a line
     sys.exit(run(sys.argv[1:]))
 
 
@@ -51,7 +54,8 @@ def run(arguments: Sequence[str]) -> int:
 def _report(error: Exception, debug: bool) -> int:
     # typer has had click's errors, and now has its own copy of them, so they are known by what they carry.
     if hasattr(error, "format_message"):
-        line = f"{error.format_message()} (--help lists the options)"
+        config = getattr(getattr(error, "ctx", None), "meta", {}).get("config")
+        line = f"{error.format_message()} (see --help{f', and check {config}' if config else ''})"
     elif hasattr(error, "exit_code"):
         return int(error.exit_code)
     elif isinstance(error, InputError | OSError):

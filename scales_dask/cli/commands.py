@@ -1,7 +1,6 @@
 """The subcommands. Each imports what it needs when it runs, so that `--help` stays quick."""
 
 import json
-import logging
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -66,8 +65,6 @@ def scales_dask(
     The exit status is 0 when all is done, 1 when some inputs failed and the rest are done, and 2 when nothing could
     start.
     """
-    if not debug:
-        logging.disable(logging.CRITICAL)
 
 
 @app.command()
@@ -154,7 +151,10 @@ def reduce(
     dry_run: Annotated[bool, Option("--dry-run", help="Show the plan, and write nothing.")] = False,
     overwrite: Overwrite = False,
 ) -> int:
-    """Calibrate from RAW's calibration frames, and reduce its science exposures."""
+    """Reduce RAW's science exposures to slopes and cubes.
+
+    It first calibrates from the calibration frames among RAW. A second run does only what is missing or out of date.
+    """
     options = Options(method, bins, bounds, shift, tuple(sky or ()), _keywords(context, settings))
     where = _where(context)
     with _journal(context) as journal:

@@ -44,10 +44,11 @@ def load_config(context: typer.Context, path: str | None) -> None:
         several = parameter.multiple or parameter.nargs != 1
         if not several and len(words) != 1:
             raise InputError(path, f"{key!r} has {len(words)} values", "give it one")
+        if parameter.nargs > 1 and len(words) != parameter.nargs:
+            raise InputError(path, f"{key!r} takes {parameter.nargs} values", f"write it as in {key} = [0.5, 0]")
         if key in own:
             defaults[parameter.name] = words if several else words[0]
-            _check(context, parameter, defaults[parameter.name], f"{path}: {key}")
-    context.default_map = defaults
+    context.default_map, context.meta["config"] = defaults, path
 
 
 def from_config(context: typer.Context, name: str) -> Any:
@@ -78,14 +79,6 @@ def _words(path: str, key: str, value: Any) -> list[str]:
     if any(isinstance(each, Mapping | list) for each in values):
         raise InputError(path, f"{key!r} is a table or a list of lists", "give it a value, or a list of values")
     return [str(each) for each in values]
-
-
-def _check(context: typer.Context, parameter: Any, value: Any, where: str) -> None:
-    """Refuse a bad value now, when the message can still name the file."""
-    try:
-        parameter.type_cast_value(context, value)
-    except typer.BadParameter as error:
-        raise InputError(where, str(error.message).rstrip("."), "correct it in the file") from None
 
 
 def _beside(word: str, folder: str) -> str:

@@ -38,7 +38,7 @@ class Job:
     name: str
     calibration: Calibration
     options: Options
-    methods: tuple[str, ...]
+    methods: tuple[Any, ...]
     skies: tuple[Sky, ...]
     no_cubes: InputError | None  # why the cubes that were asked for cannot be made
     algorithm: str
@@ -64,7 +64,7 @@ class Job:
                 for sky in self.skies
             ]
         kinds = matching.CUBE_KINDS if self.methods else matching.DETECTOR_KINDS
-        record = {"options": options, "calibration": _used(self.calibration, self.frame, kinds)}
+        record: dict[str, Any] = {"options": options, "calibration": _used(self.calibration, self.frame, kinds)}
         record |= {"algorithm": self.algorithm}
         return {**record, "work": digest([self.frame.identity, self.products, record])}
 
@@ -100,9 +100,11 @@ def _value(option: Any) -> Any:
     )
 
 
-def _used(calibration: Calibration, frame: Frame, kinds: Any = matching.DETECTOR_KINDS) -> dict[str, str | None]:
+def _used(
+    calibration: Calibration, frame: Frame, kinds: Sequence[str] = matching.DETECTOR_KINDS
+) -> dict[str, str | None]:
     parts = {kind: calibration.find(kind, frame.exposure) for kind in kinds}
-    return {kind: part and part.identity for kind, part in parts.items()}
+    return {kind: part.identity if part else None for kind, part in parts.items()}
 
 
 def plan_job(
@@ -155,7 +157,6 @@ def reduce_exposure(job: Job, scheduler: Any) -> list[str]:
     if job.algorithm != algorithm():
         raise InputError(job.frame.source, "a worker has another version of scales-dask", "install one on all nodes")
     with collected_warnings() as warnings:
-        products.remove_exposure(job.out, job.name)  # they are out of date, whatever happens next
         datasets = build(job)
         small = summarise(datasets["slope"], {method: datasets[method] for method in job.methods})
         datasets, small = dask.compute(datasets, small, scheduler=scheduler)

@@ -1,6 +1,5 @@
 """The options of a run. This module is light, so that the command can import it for its help."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -25,13 +24,13 @@ class Options:
 
     def __post_init__(self) -> None:
         from ..instrument.limits import check_bins
+        from ..steps.cubes import LARGEST_SHIFT
 
         choose("--method", self.method, METHODS)
         choose("--bounds", self.bounds, BOUNDS)
-        if self.bins is not None:
-            check_bins(self.bins)
-        if self.shift is not None and (len(self.shift) != 2 or not all(map(math.isfinite, self.shift))):
-            raise InputError("--shift", f"is {self.shift}", "give two numbers, DX and DY, in detector pixels")
+        check_bins(self.bins)
+        if self.shift is not None and (len(self.shift) != 2 or not all(abs(d) <= LARGEST_SHIFT for d in self.shift)):
+            raise InputError("--shift", f"is {self.shift}", f"give DX and DY, each within {LARGEST_SHIFT} pixels")
 
 
 @dataclass(frozen=True)

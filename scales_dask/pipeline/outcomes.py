@@ -37,7 +37,7 @@ class Summary:
     outcomes: list[Outcome] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # those that belong to no one exposure
 
-    def having(self, state: State) -> list[Outcome]:
+    def having(self, state: str) -> list[Outcome]:
         return [outcome for outcome in self.outcomes if outcome.state == state]
 
     done = property(lambda self: self.having("done"))
@@ -47,7 +47,7 @@ class Summary:
     pending = property(lambda self: self.having("pending"))
 
     def __str__(self) -> str:
-        counts = Counter(outcome.state for outcome in self.outcomes)
+        counts: Counter[str] = Counter(outcome.state for outcome in self.outcomes)
         words = {
             "done": "done",
             "current": "up to date",
@@ -55,8 +55,8 @@ class Summary:
             "skipped": "skipped",
             "pending": "pending",
         }
-        shown = [state for state in words if counts[state] or state in ("done", "failed")]  # type: ignore[index]
-        return ", ".join(f"{counts[state]} {words[state]}" for state in shown)  # type: ignore[index]
+        shown = [state for state in words if counts[state] or state in ("done", "failed")]
+        return ", ".join(f"{counts[state]} {words[state]}" for state in shown)
 
     def __repr__(self) -> str:
         return f"<Summary: {self}>"

@@ -1,7 +1,7 @@
 """Running many pieces of work in a moving window, on threads or on a cluster."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -59,7 +59,7 @@ class Runner:
 
     def each(
         self, work: Callable[[Item, Any], Any], items: Iterable[Item], count: int
-    ) -> Iterator[tuple[Item, Future[Any]]]:
+    ) -> Generator[tuple[Item, Future[Any]], None, None]:
         """Run `work(item, scheduler)` for `count` items, and give each with its future as it ends.
 
         With at least as many items as a cluster has threads, each item goes whole to one thread, so that no pixel
@@ -93,7 +93,7 @@ class Runner:
 
     def _connect(self) -> Any:
         where = self._where
-        client = None if where.workers else _current_client()
+        client: Any = None if where.workers else _current_client()
         if not (client or where.scheduler or where.cluster):
             return self._stack.enter_context(threads(where.workers or CPU_COUNT))
 

@@ -1,0 +1,78 @@
+"""A private network with only loopback in it, so that servers can take their usual ports and reach nothing else."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+
+# Without a second address, a resolver that is asked for configured addresses only cannot find `localhost`.
+_HOLD = "ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo ready && exec cat"
+
+
+def need(*programs, packages):
+    if missing := [program for program in programs if not shutil.which(program, path=search_path())]:
+        pytest.skip(f"{', '.join(missing)} not found; install {packages}")
+
+
+def search_path():
+    return os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
+
+
+def until(condition, what, seconds=180):
+    """Wait for `condition()` to be true, and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.2)
+    return value
+
+
+class Network:
+    """Runs programs inside the network, and ends them when it closes."""
+
+    def __init__(self, holder, stack):
+        as_user = ["--user", "--preserve-credentials"] if os.geteuid() else []
+        self._enter, self._stack = ["nsenter", f"--target={holder.pid}", "--net", *as_user], stack
+        self.env = {"PATH": search_path(), "NO_PROXY": "*", "no_proxy": "*"}
+
+    def start(self, *command, env=(), **options):
+        environment = {**os.environ, **self.env, **dict(env)}
+        process = subprocess.Popen([*self._enter, *map(str, command)], env=environment, text=True, **options)
+        self._stack.callback(_end, process)
+        return process
+
+    def run(self, *command, **options):
+        process = self.start(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+        output = process.communicate(timeout=400)
+        return subprocess.CompletedProcess(command, process.returncode, *output)
+
+    def listening(self):
+        """The address and port of each listening TCP socket."""
+        return [line.split()[3] for line in self.run("ss", "-ltnH").stdout.splitlines()]
+
+
+def _end(process):
+    if process.poll() is not None:
+        return
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    process.terminate()
+    psutil.wait_procs(family[:1], timeout=10)
+    for member in psutil.wait_procs(family, timeout=1)[1]:
+        member.kill()
+
+
+@contextmanager
+def private_network():
+    need("unshare", "nsenter", "ip", "ss", packages="util-linux and iproute2, on Linux")
+    command = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else []), "sh", "-c", _HOLD]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, env={"PATH": search_path()}, text=True, **pipes) as holder, ExitStack() as stack:
+        if holder.stdout.readline().strip() != "ready":
+            pytest.skip(f"this machine allows no private network: {holder.stderr.read().strip()}")
+        yield Network(holder, stack)
