@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,10 +12,12 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from ..instrument.errors import InputError
+from ..instrument.geometry import BORDER
 from . import files, names, raw, stores
 from .tiles import default_rows
 
 _VARIABLES = {"DATA": "reads", "UNCERT": "uncert", "DQ": "dq"}
+_SIDES = "sides"
 _SHARD_BYTES = 128 << 20  # a shard is written at once, from memory
 
 
@@ -26,6 +28,7 @@ class StoredImage:
     place: str
     document: str  # its zarr.json, so that a task need not fetch it
     identity: str
+    sides: "StoredImage | None" = None  # a copy of the side columns, so that the border pass need not unpack all
 
     @property
     def dtype(self) -> np.dtype:
@@ -33,6 +36,9 @@ class StoredImage:
 
     def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
         array = stores.open_array(self.place, self.document)
+        wanted, copied = np.arange(array.shape[-1])[columns], _side_columns(array.shape[-1])
+        if self.sides and np.isin(wanted, copied).all():
+            return self.sides.read(planes, rows, np.searchsorted(copied, wanted), out)
         height, per_ramp = array.chunks[-2], math.prod(array.shape[-3:-2])
         ramps, reads = np.divmod(planes, per_ramp)
         edges = [rows.start, *range(rows.start - rows.start % height + height, rows.stop, height), rows.stop]
@@ -47,6 +53,11 @@ class StoredImage:
                     out[ramps == ramp, low - rows.start : high - rows.start] = block[..., columns][reads[ramps == ramp]]
 
 
+def _side_columns(width: int) -> np.ndarray:
+    columns = np.arange(width)
+    return columns[(columns < BORDER) | (columns >= width - BORDER)]
+
+
 def open_input(source: str) -> raw.Raw:
     """A FITS file or an ingested exposure. The two have one identity, since they give one result."""
     if not source.endswith(names.STORE):
@@ -59,11 +70,11 @@ def open_input(source: str) -> raw.Raw:
     arrays = document["consolidated_metadata"]["metadata"]
     shape = tuple(arrays["reads"]["shape"])
     raw.check_limits(source, shape)
-    images: dict[str, Any] = {
-        key: StoredImage(files.join(source, name), json.dumps(arrays[name]), attrs["identity"])
-        for key, name in _VARIABLES.items()
-        if name in arrays
+    stored = {
+        name: StoredImage(files.join(source, name), json.dumps(arrays[name]), attrs["identity"]) for name in arrays
     }
+    images: dict[str, Any] = {key: stored[name] for key, name in _VARIABLES.items() if name in stored}
+    images["DATA"] = replace(stored["reads"], sides=stored.get(_SIDES))
     cards = {key: value for key, value in attrs.items() if key == key.upper()}
     return raw.Raw(source, attrs["identity"], attrs["header"], cards, shape, images)
 
@@ -83,12 +94,18 @@ def ingest_file(source: files.Place, store: files.Place, name: str | None = None
         if old["original"] != found.source and any(old.get(key) != found.cards.get(key) for key in dates):
             cause = f"has the name of another exposure in the store, from {old['original']}"
             raise InputError(source, cause, "ingest each night into a folder of its own, or their parent folder")
-    if not {name for name in files.listdir(place) if not name.startswith(".")} <= {*_VARIABLES.values(), stores.MARK}:
+    if not {name for name in files.listdir(place) if not name.startswith(".")} <= {
+        *_VARIABLES.values(),
+        _SIDES,
+        stores.MARK,
+    }:
         raise InputError(place, "is in the way, and is not an ingested exposure", "choose another store, or move it")
     raw.verify(found)
     stores.remove(place)
     try:
         arrays = {_VARIABLES[key]: _copy(found, key, files.join(place, _VARIABLES[key])) for key in found.images}
+        if math.prod(found.shape[:-2]) > 1:
+            arrays[_SIDES] = _copy(found, "DATA", files.join(place, _SIDES), _side_columns(found.shape[-1]))
         attrs = {**found.cards, "identity": found.identity, "original": found.source, "header": found.header}
         stores.write_attrs(place, "raw", attrs, files.sizes(place), arrays)
     except BaseException:
@@ -99,13 +116,15 @@ def ingest_file(source: files.Place, store: files.Place, name: str | None = None
     return True
 
 
-def _copy(found: raw.Raw, key: str, place: str) -> dict[str, Any]:
-    """Write one image, shard by shard, in chunks that are the default tiles. Returns its zarr.json."""
-    pixels, shape = found.images[key], found.shape
+def _copy(found: raw.Raw, key: str, place: str, sides: np.ndarray | None = None) -> dict[str, Any]:
+    """Write an image or its sides, shard by shard, in chunks that are the default tiles. Returns its zarr.json."""
+    pixels, shape = found.images[key], found.shape if sides is None else (*found.shape[:-1], len(sides))
+    dims = ("ramp", "read", "y", "x" if sides is None else "side_x")
     (ny, nx), reads, outer = shape[-2:], shape[-3:-2], (1,) * len(shape[:-3])
-    row = math.prod(reads) * nx * pixels.dtype.itemsize
+    row = math.prod(reads) * found.shape[-1] * pixels.dtype.itemsize
     height = min(default_rows(row), ny)
     tall = height * min(max(_SHARD_BYTES // (height * row), 1), -(-ny // height))
+    height = height if sides is None else tall
     units = {"DQ": "1"}.get(key, "DN" if math.prod(reads) > 1 else "DN/s")
     array = zarr.create_array(
         stores.zarr_store(place, read_only=False),
@@ -113,9 +132,9 @@ def _copy(found: raw.Raw, key: str, place: str) -> dict[str, Any]:
         dtype=pixels.dtype,
         chunks=(*outer, *reads, height, nx),
         shards=(*outer, *reads, tall, nx),
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
+        compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
         chunk_key_encoding={"name": "default", "separator": "."},
-        dimension_names=[*(f"axis_{n}" for n in range(len(shape) - 4)), *("ramp", "read", "y", "x")[-len(shape) :]],
+        dimension_names=[*(f"axis_{n}" for n in range(len(shape) - 4)), *dims[-len(shape) :]],
         attributes={"units": units},
         config={"write_empty_chunks": True},
     )
@@ -124,6 +143,6 @@ def _copy(found: raw.Raw, key: str, place: str) -> dict[str, Any]:
         for low in range(0, ny, tall):
             rows = slice(low, min(low + tall, ny))
             block = np.empty((len(planes), rows.stop - low, nx), pixels.dtype)
-            pixels.read(planes, rows, slice(None), block)
+            pixels.read(planes, rows, slice(None) if sides is None else sides, block)
             array[(*ramp, ..., rows, slice(None))] = block.reshape(*reads, -1, nx)
     return dict(json.loads(files.read_bytes(files.join(place, stores.MARK))))

@@ -126,8 +126,8 @@ class FitsImage:
                 yield block
         else:
             with files.open_binary(self.file.source) as file:
-                if narrow and file.seek(0, 2) >= max(starts) + length:  # a map copies only what is used
-                    view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+                view = _mapped(file) if narrow else None  # a map copies only what is used
+                if view is not None:
                     yield from (view[start : start + length] for start in starts)
                     return
                 buffer = np.empty(length, np.uint8)  # one plane's rows, which stay in the processor's cache
@@ -138,6 +138,14 @@ class FitsImage:
     def untiled(self) -> "Unpacked":
         """The tile-compressed pixels as a plain file would store them, unpacked once in each process."""
         return _unpack(_untile, self)
+
+
+def _mapped(file: IO[bytes]) -> memoryview | None:
+    """None where the file system cannot map files, or the file has become empty."""
+    try:
+        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    except (OSError, ValueError):
+        return None
 
 
 class Unpacked:
@@ -161,7 +169,12 @@ class Unpacked:
     condition=Condition(),  # tiles of one exposure wait for the first
 )
 def _unpack(pieces: Any, what: File | FitsImage) -> Unpacked:
-    return Unpacked(pieces(what))
+    try:
+        return Unpacked(pieces(what))
+    except OSError as error:
+        source = what.source if isinstance(what, File) else what.file.source
+        cause = f"cannot be unpacked into the temporary folder ({error.strerror})"
+        raise InputError(source, cause, "set TMPDIR to a folder with room") from None
 
 
 @contextmanager

@@ -148,6 +148,8 @@ def _fixed_part(pattern: str) -> str:
 
 def _locate(name: str, list_place: str) -> str:
     """What a list's line means. A relative name is looked for beside the list and in the current folder."""
+    if files.is_local(name):
+        name = os.fsdecode(name.encode())  # the same text, unless a batch job's locale is plain ASCII
     if not files.is_local(name) or name.startswith(("/", "~", "file://")):
         options = [files.resolve(name)]
     else:

@@ -51,6 +51,14 @@ def test_ingest_loses_nothing(tmp_path, monkeypatch, data):
     np.testing.assert_array_equal(stored[..., 1:3, 3:, [0, 7]], sd.open_reads(path).values[..., 1:3, 3:, [0, 7]])
 
 
+def test_the_border_pass_unpacks_none_of_the_reads(tmp_path):
+    ingest_file(write_raw(tmp_path / "a.fits"), tmp_path / "store")
+    reads, columns = sd.open_reads(tmp_path / "store/a.zarr"), [0, 1, 2, 3, 36, 37, 38, 39]
+    (tmp_path / "store/a.zarr/reads/c.0.0.0").unlink()
+    np.testing.assert_array_equal(reads.data[..., columns], ramp()[..., columns])
+    np.testing.assert_array_equal(reads.data[1:, 3:, -4:], ramp()[1:, 3:, -4:])
+
+
 def test_a_file_of_rates_is_ingested_with_its_errors_and_flags(tmp_path):
     planes = [fits.ImageHDU(ramp()[1] / 9, name="UNCERT"), fits.ImageHDU(ramp()[2], name="DQ")]
     fits.HDUList([fits.PrimaryHDU(ramp()[0] / 3, fits.Header(HEADER)), *planes]).writeto(tmp_path / "a_qramp.fits")

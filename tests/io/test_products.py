@@ -3,6 +3,7 @@
 import errno
 import itertools
 import json
+import re
 import subprocess
 import sys
 
@@ -245,3 +246,13 @@ def test_a_lost_chunk_never_reads_as_zeros(tmp_path):
         night.dq.compute()
     with pytest.warns(ScalesWarning, match=r"b\.zarr: has lost"):
         assert series.open_products(tmp_path, "slope").sizes["exposure"] == 1
+
+
+def test_the_examples_in_the_docs_run(tmp_path, monkeypatch, pytestconfig):
+    uneven = cube(edges=np.geomspace(2, 5.2, 20))
+    products.write_exposure(tmp_path / "out", "ss261221_00043", {"chi2": uneven}, {})
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    page = (pytestconfig.rootpath / "docs/files.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    assert names["wavelength"].to_value("um") == pytest.approx(float(names["one"].wavelength[10]))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zlib
 
+import dask
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -147,6 +148,12 @@ def test_a_file_cut_after_opening_gives_no_numbers(tmp_path, index):
     os.truncate(path, 9000)
     with pytest.raises(InputError, match="cut short since it was opened"):
         reads[index].compute()
+
+
+def test_a_missing_temporary_folder_is_not_blamed_on_the_file(tmp_path):
+    reads = open_reads(write_raw(tmp_path / "a.fits.gz"))
+    with dask.config.set(temporary_directory=str(tmp_path / "gone")), pytest.raises(InputError, match="TMPDIR"):
+        reads.compute()
 
 
 def test_control_codes_do_not_reach_the_terminal(tmp_path):
