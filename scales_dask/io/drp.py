@@ -80,7 +80,7 @@ def _masters(part: Loadable, exposures: list[dict[str, Any]]) -> Iterator[_Maste
         if not times - {0}:
             yield _Master("mdark", {"IMTYPE": "DARK"}, *dark)
     elif kind == "flat":
-        cards = {"IMTYPE": "FLATLAMP", "APPLIED": "dark,fill", "BUNIT": None}
+        cards: dict[str, Any] = {"IMTYPE": "FLATLAMP", "APPLIED": "dark,fill", "BUNIT": None}
         yield _Master("mflatlamp", cards, arrays["flat"], arrays["flat_variance"], arrays["dead"])
     elif kind == "lensflat":
         yield _Master("mflatlens", {"IMTYPE": "FLATLENS", "APPLIED": "dark,flat,fill"}, arrays["lens_flat_master"])
@@ -91,7 +91,8 @@ def _masters(part: Loadable, exposures: list[dict[str, Any]]) -> Iterator[_Maste
 
 
 def _setup_cards(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    cards = {"INSTRUME": "SCALES", "CAMERA": "IFS" if attrs["camera"] == "IFS" else "Im", "CREATOR": CREATOR}
+    camera = "IFS" if attrs["camera"] == "IFS" else "Im"
+    cards: dict[str, Any] = {"INSTRUME": "SCALES", "CAMERA": camera, "CREATOR": CREATOR}
     cards |= {"MCLOCK": attrs.get("clock"), "IMGFW2N": attrs.get("filter"), "CALID": attrs["identity"]}
     if mode := MODES.get(attrs.get("mode", "")):
         module, band = mode.name.split("-")

@@ -94,11 +94,8 @@ def ingest_file(source: files.Place, store: files.Place, name: str | None = None
         if old["original"] != found.source and any(old.get(key) != found.cards.get(key) for key in dates):
             cause = f"has the name of another exposure in the store, from {old['original']}"
             raise InputError(source, cause, "ingest each night into a folder of its own, or their parent folder")
-    if not {name for name in files.listdir(place) if not name.startswith(".")} <= {
-        *_VARIABLES.values(),
-        _SIDES,
-        stores.MARK,
-    }:
+    own = (*_VARIABLES.values(), _SIDES, stores.MARK)
+    if any(entry not in own and not entry.startswith(".") for entry in files.listdir(place)):
         raise InputError(place, "is in the way, and is not an ingested exposure", "choose another store, or move it")
     raw.verify(found)
     stores.remove(place)

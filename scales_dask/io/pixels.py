@@ -1,6 +1,7 @@
 """Reading some rows of one image, from a plain, gzipped or tile-compressed FITS file or an ingested store."""
 
 import gzip
+import math
 import mmap
 import tempfile
 import weakref
@@ -16,7 +17,7 @@ import numpy as np
 from astropy.io import fits
 from cachetools import LRUCache, cached
 
-from ..instrument.errors import InputError
+from ..instrument.errors import InputError, warn
 from . import files
 from .headers import COPY_AGAIN, Unit
 
@@ -93,6 +94,15 @@ class FitsImage:
                 if len(block) != length:
                     raise InputError(self.file.source, "has been cut short since it was opened", COPY_AGAIN)
                 self._decode(np.frombuffer(block, stored).reshape(-1, nx)[:, columns], target)
+        if (self.bitpix, self.scale, self.zero) == (16, 1, 0) and math.prod(self.shape[:-3]) == 1:
+            self._drop_wrapped(out[::-1] if planes[0] > planes[-1] else out)
+
+    def _drop_wrapped(self, reads: np.ndarray) -> None:
+        """Unsigned counts that were stored as signed, with no BZERO, fall by 65536 as they pass 32767."""
+        if (reads < 0).any() and (wrapped := np.diff(reads, axis=0) < -32768).any():
+            reads[1:][np.logical_or.accumulate(wrapped)] = np.nan
+            cause = "its reads wrap round at 32768, and are left out from there on"
+            warn(f"{self.file.source}: {cause}; save them as unsigned, with BZERO")
 
     def _decode(self, stored: np.ndarray, out: np.ndarray) -> None:
         if self.dtype == np.uint16:
@@ -126,9 +136,9 @@ class FitsImage:
                 yield block
         else:
             with files.open_binary(self.file.source) as file:
-                view = _mapped(file) if narrow else None  # a map copies only what is used
-                if view is not None:
-                    yield from (view[start : start + length] for start in starts)
+                mapped = _mapped(file) if narrow else None  # a map copies only what is used
+                if mapped is not None:
+                    yield from (mapped[start : start + length] for start in starts)
                     return
                 buffer = np.empty(length, np.uint8)  # one plane's rows, which stay in the processor's cache
                 for start in starts:

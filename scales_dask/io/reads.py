@@ -71,7 +71,8 @@ def open_reads(
     attrs.update(reads=sizes["read"], frame_time=float(frame_time or header.frame_time(attrs, sizes["read"])))
     pixels = found.images["DATA"]
     data = lazy_image(pixels, sizes, np.uint16 if pixels.dtype == np.uint16 else np.float32, chunks)
-    return xr.DataArray(data, dims=list(sizes), name="reads", attrs={**attrs, "long_name": "counts", "units": "DN"})
+    attrs.update(long_name="counts", units="DN")
+    return xr.DataArray(data, {"read": np.arange(sizes["read"])}, list(sizes), "reads", attrs)
 
 
 def verify_reads(reads: xr.DataArray) -> None:

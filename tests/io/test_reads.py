@@ -71,7 +71,7 @@ def test_a_file_gives_the_same_reads_however_it_was_saved(tmp_path, name):
     SAVED[name](tmp_path / name)
     reads = open_reads(tmp_path / name, chunks={"y": 7})
     verify_reads(reads)
-    assert reads.dims == ("read", "y", "x")
+    assert reads.dims == ("read", "y", "x") and reads["read"].values.tolist() == [0, 1, 2, 3]
     assert reads.dtype in (np.uint16, np.float32) and reads.dtype.isnative
     np.testing.assert_array_equal(reads, COUNTS)
     np.testing.assert_array_equal(reads.data[1:, 5:, :4], COUNTS[1:, 5:, :4])
@@ -109,6 +109,14 @@ def test_blank_pixels_are_nan(tmp_path, hdu, bzero):
     extension.header.update(BLANK=-32768, BZERO=bzero)
     fits.HDUList([fits.PrimaryHDU(header=fits.Header(HEADER)), extension]).writeto(tmp_path / "a.fits")
     np.testing.assert_array_equal(open_reads(tmp_path / "a.fits"), np.where(stored < 0, np.nan, COUNTS + float(bzero)))
+
+
+def test_unsigned_reads_that_were_cast_to_signed_never_count_as_negative(tmp_path):
+    counts = COUNTS.copy()
+    counts[:, 3, 4] = [20000, 30000, 40000, 50000]
+    with pytest.warns(ScalesWarning, match=r"a\.fits: its reads wrap round"):
+        reads = open_reads(write_raw(tmp_path / "a.fits", counts.astype(np.int16))).values
+    np.testing.assert_array_equal(reads, np.where(counts > 32767, np.nan, counts))
 
 
 def test_undefined_floats_are_nan_even_when_quantised(tmp_path):
