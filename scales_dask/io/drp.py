@@ -50,9 +50,12 @@ def export_calibration(
         files.write_whole(written[-1], content)
 
     for part in parts:
-        for master in _masters(part, exposures):
+        used = [other.attrs for other in parts if other.identity in part.attrs["uses"]]
+        # A scan is valid for any clock, so only the parts that corrected its frames say which it was taken with.
+        attrs = {**part.attrs, "clock": part.attrs["clock"] or next((a["clock"] for a in used if a["clock"]), "")}
+        for master in _masters(part, _applied(part, used), exposures):
             stem = names.raw_stem(names.stem_of(part.attrs["inputs"][-1]))
-            write(f"{stem}_{master.ending}.fits", _master_file(master, part.attrs))
+            write(f"{stem}_{master.ending}.fits", _master_file(master, attrs))
     for mode, optics in {part.attrs["mode"]: part for part in parts if part.attrs["kind"] == "optics"}.items():
         matrix, edges, grid = matrix_of(optics)
         write(f"{mode}_C2_rectmat.npz", _npz(matrix))
@@ -63,7 +66,14 @@ def export_calibration(
     return written
 
 
-def _masters(part: Loadable, exposures: list[dict[str, Any]]) -> Iterator[_Master]:
+def _applied(part: Loadable, used: list[dict[str, Any]]) -> str:
+    """What a part's frames have had. One that also drew on another store is taken to have had all that it can."""
+    borrowed = len(used) < len(part.attrs["uses"])
+    steps = [kind for kind in ("dark", "flat") if borrowed or any(attrs["kind"] == kind for attrs in used)]
+    return ",".join([*(step for step in steps if step != part.attrs["kind"]), "fill"])
+
+
+def _masters(part: Loadable, applied: str, exposures: list[dict[str, Any]]) -> Iterator[_Master]:
     kind, setup = part.attrs["kind"], (part.attrs["camera"], part.attrs.get("clock"))
     if kind not in ("bias", "dark", "flat", "lensflat", "scan"):
         return
@@ -80,13 +90,13 @@ def _masters(part: Loadable, exposures: list[dict[str, Any]]) -> Iterator[_Maste
         if not times - {0}:
             yield _Master("mdark", {"IMTYPE": "DARK"}, *dark)
     elif kind == "flat":
-        cards: dict[str, Any] = {"IMTYPE": "FLATLAMP", "APPLIED": "dark,fill", "BUNIT": None}
+        cards: dict[str, Any] = {"IMTYPE": "FLATLAMP", "APPLIED": applied, "BUNIT": None}
         yield _Master("mflatlamp", cards, arrays["flat"], arrays["flat_variance"], arrays["dead"])
     elif kind == "lensflat":
-        yield _Master("mflatlens", {"IMTYPE": "FLATLENS", "APPLIED": "dark,flat,fill"}, arrays["lens_flat_master"])
+        yield _Master("mflatlens", {"IMTYPE": "FLATLENS", "APPLIED": applied}, arrays["lens_flat_master"])
     else:
         for microns, rate in zip(arrays["wavelength"], arrays["scan"], strict=True):
-            cards = {"IMTYPE": "MCALUNIT", "MONOWAVE": round(1000 * float(microns), 3), "APPLIED": "dark,flat,fill"}
+            cards = {"IMTYPE": "MCALUNIT", "MONOWAVE": round(1000 * float(microns), 3), "APPLIED": applied}
             yield _Master(f"{cards['MONOWAVE']:.7g}_mcalunit", cards, rate)
 
 

@@ -45,7 +45,7 @@ def test_the_masters_hold_the_truth_under_the_keywords_that_are_matched(redux, n
             assert [hdus[0].header[key] for key in ["IMTYPE", *keys]] == [imtype, *(science[key] for key in keys)]
             assert np.isfinite(hdus[0].data).all() and np.isfinite(hdus["UNCERT"].data).all()
     flat, dark = (fits.getdata(only(redux, f"*_{ending}.fits")) for ending in ("mflatlamp", "mdark"))
-    assert np.std((flat / detector.flat)[good]) < 0.01
+    assert np.std(flat[good] / detector.flat[good]) < 0.01
     assert np.median((dark - detector.dark)[good]) == pytest.approx(0, abs=0.05)
     assert np.median(dark[detector.hot_pixels]) < 0.1 * np.median(detector.dark[detector.hot_pixels])
     bias = only(redux, "*_mbias.fits")
@@ -53,7 +53,7 @@ def test_the_masters_hold_the_truth_under_the_keywords_that_are_matched(redux, n
     assert np.median((fits.getdata(bias, "PEDESTAL") - detector.bias)[good]) == pytest.approx(0, abs=5)
 
 
-def test_the_masters_calibrate_a_night_again_with_no_correction_twice(redux, night, calibration):
+def test_the_masters_read_back_with_no_correction_twice(redux, night, calibration):
     scan = sorted(describe(sd.open_reads(path).attrs).wavelength for path in redux.glob("*_mcalunit.fits"))
     np.testing.assert_allclose(scan, [frame.wavelength for frame in night.frames if frame.kind == "scan"], atol=1e-5)
     master = sd.open_reads(only(redux, "*_mflatlens.fits"))
