@@ -33,6 +33,8 @@ def ramps_of(exposure: xr.DataArray) -> list[xr.DataArray]:
         raise InputError(source_of(exposure), "has fewer than two reads, which gives no rate", "give at least two")
     if "read" in layout and (count := len(exposure.chunksizes["read"])) > 1:
         raise InputError(source_of(exposure), f"has {count} chunks along 'read'", "use .chunk(read=-1)")
+    if "read" in layout and "read" in exposure.coords and (np.diff(exposure["read"]) != 1).any():
+        raise InputError(source_of(exposure), "skips or reorders reads", "set unwanted reads to NaN instead")
     if "ramp" in layout:
         return [xr.DataArray(ramp, dims=layout[1:], attrs=exposure.attrs) for ramp in exposure.data]
     return [exposure]

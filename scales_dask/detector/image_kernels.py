@@ -3,13 +3,14 @@
 import numpy as np
 
 from ..instrument import flags
-from ..instrument.compiled import kernel
+from ..instrument.compiled import inner, kernel
 
 MEDIAN_REACH = 5  # the box grows to 11 × 11
 ENOUGH = 0.45  # the share of a box that must be good
 GAUSSIAN_SIGMA, GAUSSIAN_REACH = 3.0, 9
 
 f32 = np.float32
+_GAUSSIAN = np.exp(-0.5 * (np.arange(GAUSSIAN_REACH + 1) / GAUSSIAN_SIGMA) ** 2)
 _UNCALIBRATED = flags.DO_NOT_USE | flags.NO_CALIBRATION
 _SATURATED_OUT = flags.DO_NOT_USE | flags.SATURATED
 _DEFECT = flags.BAD_PIXEL | flags.NO_CALIBRATION
@@ -20,8 +21,9 @@ def subtract_dark(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, dark: 
     """All arrays are flattened; `error` is the dark's variance."""
     for i in range(rate.size):
         known = abs(dark[i] + error[i]) < f32(np.inf)
-        rate[i] = rate[i] - dark[i] if known else f32(np.nan)
-        variance[i] = variance[i] + error[i] if known else f32(np.nan)
+        void = f32(0) if known else f32(np.nan)
+        rate[i] -= dark[i] + void
+        variance[i] += error[i] + void
         dq[i] |= np.uint16(0 if known else _UNCALIBRATED)
 
 
@@ -30,7 +32,7 @@ def divide_flat(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, flat: np
     """All arrays are flattened; `error` is the flat's variance."""
     for i in range(rate.size):
         known = (flat[i] > f32(1e-6)) & (flat[i] + error[i] < f32(np.inf))
-        scale = f32(1) / flat[i] if known else f32(np.nan)
+        scale = f32(1) / (flat[i] if known else f32(np.nan))
         rate[i] = value = rate[i] * scale
         variance[i] = (variance[i] + value * value * error[i]) * scale * scale
         dq[i] |= np.uint16(0 if known else _UNCALIBRATED)
@@ -50,7 +52,6 @@ def fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.nda
     fainter than the light on it. The variance becomes the mean of the neighbours'.
     """
     values = np.empty((2 * MEDIAN_REACH + 1) ** 2, f32)
-    weights = np.exp(-0.5 * (np.arange(GAUSSIAN_REACH + 1) / GAUSSIAN_SIGMA) ** 2)
     for target in targets:
         y, x = divmod(target, dq.shape[1])
         if dq[y, x] & (flags.REFERENCE | flags.FILLED):
@@ -60,7 +61,7 @@ def fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.nda
         if _beside_saturation(dq, y, x):
             value = spread = np.nan
         elif gaussian:
-            value, spread = _gaussian_mean(rate, variance, dq, y, x, weights)
+            value, spread = _gaussian_mean(rate, variance, dq, y, x)
         else:
             value, spread = _growing_median(rate, variance, dq, y, x, values)
         rate[y, x], variance[y, x] = value, spread
@@ -68,12 +69,12 @@ def fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.nda
             dq[y, x] = dq[y, x] & ~(flags.SATURATED | flags.JUMP) | flags.FILLED
 
 
-@kernel
+@inner
 def _around(centre: int, reach: int, size: int) -> range:
     return range(np.uint64(max(centre - reach, 0)), np.uint64(min(centre + reach + 1, size)))
 
 
-@kernel
+@inner
 def _beside_saturation(dq: np.ndarray, y: int, x: int) -> bool:
     found = False
     for row in _around(y, 1, dq.shape[0]):
@@ -82,7 +83,7 @@ def _beside_saturation(dq: np.ndarray, y: int, x: int) -> bool:
     return found
 
 
-@kernel
+@inner
 def _growing_median(
     rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int, values: np.ndarray
 ) -> tuple[float, float]:
@@ -93,7 +94,9 @@ def _growing_median(
                 if not dq[row, column] & flags.DO_NOT_USE:
                     value = rate[row, column]
                     for k in range(count):  # an insertion sort with no branch to mispredict
-                        values[k], value = min(values[k], value), max(values[k], value)
+                        other = values[k]
+                        values[k] = (other if other < value else value) + f32(0)
+                        value = other if other > value else value
                     values[count] = value
                     count += 1
                     spread += variance[row, column]
@@ -104,15 +107,13 @@ def _growing_median(
     return (values[(count - 1) // 2] + values[count // 2]) / 2, spread / count
 
 
-@kernel
-def _gaussian_mean(
-    rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int, weights: np.ndarray
-) -> tuple[float, float]:
+@inner
+def _gaussian_mean(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int) -> tuple[float, float]:
     total = value = spread = 0.0
     for row in _around(y, GAUSSIAN_REACH, dq.shape[0]):
         for column in _around(x, GAUSSIAN_REACH, dq.shape[1]):
             if not dq[row, column] & flags.DO_NOT_USE:
-                weight = weights[abs(np.int64(row) - y)] * weights[abs(np.int64(column) - x)]
+                weight = _GAUSSIAN[abs(np.int64(row) - y)] * _GAUSSIAN[abs(np.int64(column) - x)]
                 total += weight
                 value += weight * rate[row, column]
                 spread += weight * variance[row, column]

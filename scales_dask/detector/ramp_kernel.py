@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..instrument import flags
-from ..instrument.compiled import kernel
+from ..instrument.compiled import inner, kernel
 
 ONE_OMITTED, TWO_OMITTED = 20.25, 23.8  # the fall in χ² that is 4.5σ, for one and for two differences
 KNOTS = (0.45, 0.75)  # where the linearity's cubics meet, as shares of the pixel's range
@@ -60,7 +60,11 @@ class Settings(NamedTuple):
 
 
 def workspace(reads: int) -> tuple[Strip, np.ndarray]:
-    return np.zeros(reads, _READ), np.zeros(1, _LANES)
+    """Scratch records that start on a cache line, so that no vector straddles two."""
+    size = reads * _READ.itemsize
+    memory = np.zeros(size + _LANES.itemsize + 64, np.uint8)
+    memory = memory[-memory.ctypes.data % 64 :]
+    return memory[:size].view(_READ), memory[size : size + _LANES.itemsize].view(_LANES)
 
 
 @kernel
@@ -95,7 +99,7 @@ def fit_tile(
             _write(lanes, count, settings, rate[y, x:], variance[y, x:], dq[y, x:])
 
 
-@kernel
+@inner
 def _load_pixels(pixels: Pixels, y: int, start: Any, count: Any, lanes: Lanes) -> None:
     bias, top, noise, curve = pixels.bias[y], pixels.top[y], pixels.read_noise[y], pixels.linearity
     a, b, c, d = curve[0, y], curve[1, y], curve[2, y], curve[3, y]
@@ -106,13 +110,13 @@ def _load_pixels(pixels: Pixels, y: int, start: Any, count: Any, lanes: Lanes) -
         x = start + j
         lanes.bias[j], lanes.top[j], lanes.noise[j] = bias[x], top[x], noise[x]
     for j in range(count):
-        everything = lanes.bias[j] + lanes.noise[j] + lanes.a[j] + lanes.b[j] + lanes.c[j] + lanes.d[j]
+        everything = lanes.bias[j] + lanes.top[j] + lanes.noise[j] + lanes.a[j] + lanes.b[j] + lanes.c[j] + lanes.d[j]
         usable = (abs(everything) < f32(np.inf)) & (lanes.noise[j] > ZERO) & (lanes.top[j] > ZERO)
         lanes.usable[j], lanes.scale[j] = ONE if usable else ZERO, ONE / lanes.top[j]
         lanes.unsaturated[j], lanes.peak[j], lanes.jumps[j] = ONE, f32(-np.inf), ZERO
 
 
-@kernel
+@inner
 def _load_reads(
     raw: np.ndarray,
     column_offsets: np.ndarray,
@@ -128,31 +132,39 @@ def _load_reads(
     limit = ONE if saturates else f32(np.inf)
     for i in range(raw.shape[0]):
         now, values, columns, row = strip[i], raw[i, y], column_offsets[i], row_offsets[i, y]
+        # Flags are multiplied in and zero is added, so that the compiler masks no load or store: that is slow.
         for j in range(count):
             value = f32(values[start + j])
-            lanes.peak[j] = value if value > lanes.peak[j] else lanes.peak[j]
-            now.signal[j] = value - columns[start + j] - row
+            signal = value - (columns[start + j] + row + lanes.bias[j])
+            defined = abs(signal) < f32(np.inf)
+            now.signal[j] = signal = signal if defined else ZERO
+            lanes.peak[j] = _at_least(value, lanes.peak[j]) + ZERO
+            unsaturated = _at_least(lanes.unsaturated[j] - f32(signal * lanes.scale[j] >= limit), ZERO)
+            now.good[j], lanes.unsaturated[j] = _at_most(unsaturated * lanes.usable[j], f32(defined)), unsaturated
         for j in range(count):
-            signal = now.signal[j] - lanes.bias[j]
-            fill = signal * lanes.scale[j]
-            unsaturated = ZERO if fill >= limit else lanes.unsaturated[j]
-            good = (unsaturated * lanes.usable[j] > ZERO) & (abs(signal) < f32(np.inf))
-            # The curve is flat below zero, and beyond the top it goes on along its tangent.
-            u = fill if fill > ZERO else ZERO
-            u = u if u < ONE else ONE
-            v, w = u - f32(KNOTS[0]), u - f32(KNOTS[1])
-            v, w = (v if v > ZERO else ZERO), (w if w > ZERO else ZERO)
+            # The correction is nil below zero, and beyond the top it goes on along its tangent.
+            fill = now.signal[j] * lanes.scale[j]
+            u = _at_most(_at_least(fill, ZERO), ONE)
+            v, w = _at_least(u - f32(KNOTS[0]), ZERO), _at_least(u - f32(KNOTS[1]), ZERO)
             a, b, c, d = lanes.a[j] * u, lanes.b[j] * u * u, lanes.c[j] * v * v, lanes.d[j] * w * w
-            steepening = f32(2) * a + f32(3) * (b + c + d)
+            steepening = f32(3) * (c + d) + (f32(3) * b + a + a)
             excess = (a + b) * u + c * v + d * w + steepening * (fill - u)
-            noise = lanes.noise[j] * (ONE + steepening)
-            now.signal[j] = signal + excess * lanes.top[j] if good else ZERO
-            now.noise[j] = noise * noise if good else ONE
-            now.good[j] = ONE if good else ZERO
-            lanes.unsaturated[j] = unsaturated
+            noise = lanes.noise[j] + lanes.noise[j] * steepening
+            now.signal[j], now.noise[j] = now.signal[j] + excess * lanes.top[j], noise * noise
 
 
-@kernel
+@inner
+def _at_least(value: Any, floor: Any) -> Any:
+    """One instruction, unlike `max`. NaN gives the floor."""
+    return value if value > floor else floor
+
+
+@inner
+def _at_most(value: Any, ceiling: Any) -> Any:
+    return value if value < ceiling else ceiling
+
+
+@inner
 def _cut_plateaus(
     raw: np.ndarray, y: int, start: Any, count: Any, settings: Settings, strip: Strip, lanes: Lanes
 ) -> None:
@@ -177,7 +189,7 @@ def _cut_plateaus(
             now.use[j] = now.good[j] * before.good[j]
 
 
-@kernel
+@inner
 def _plateau_start(strip: Strip, j: Any, gain: float) -> int:
     """The first read of the plateau on which a steadily rising ramp ends, or the number of reads if there is none."""
     reads = len(strip)
@@ -197,7 +209,7 @@ def _plateau_start(strip: Strip, j: Any, gain: float) -> int:
     return first if rising >= 2 and 2 * rising > first else reads  # a dark ramp with a jump also ends flat
 
 
-@kernel
+@inner
 def _mean_rate(strip: Strip, lanes: Lanes, low: Any, high: Any) -> None:
     for j in range(low, high):
         lanes.total[j] = lanes.count[j] = ZERO
@@ -210,7 +222,7 @@ def _mean_rate(strip: Strip, lanes: Lanes, low: Any, high: Any) -> None:
         lanes.rate[j] = lanes.total[j] / lanes.count[j]
 
 
-@kernel
+@inner
 def _fit_twice(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron: Any) -> None:
     """Generalised least squares on the differences, each time with the covariance of the rate found before."""
     _mean_rate(strip, lanes, low, high)
@@ -218,7 +230,7 @@ def _fit_twice(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron:
     for _ in range(2):
         for j in range(low, high):
             lanes.guess[j] = lanes.rate[j]
-            lanes.photon[j] = lanes.rate[j] * dn_per_electron if lanes.rate[j] > ZERO else ZERO
+            lanes.photon[j] = _at_least(lanes.rate[j] * dn_per_electron, ZERO)
             lanes.level[j] = first.noise[j]
             lanes.total[j] = lanes.information[j] = ZERO
         for i in range(1, len(strip)):
@@ -240,7 +252,7 @@ def _fit_twice(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron:
             lanes.rate[j] = lanes.guess[j] + lanes.total[j] * lanes.variance[j]
 
 
-@kernel
+@inner
 def _search(strip: Strip, lanes: Lanes, low: Any, high: Any) -> None:
     """Find the difference, or the pair, whose omission lowers χ² furthest beyond its threshold.
 
@@ -249,31 +261,36 @@ def _search(strip: Strip, lanes: Lanes, low: Any, high: Any) -> None:
     for j in range(low, high):
         lanes.u[j] = lanes.w[j] = lanes.diagonal[j] = lanes.free[j] = lanes.score[j] = lanes.place[j] = ZERO
     for i in range(len(strip) - 1, 0, -1):
-        now, index = strip[i], f32(i)
-        for j in range(low, high):
-            # Backward substitution gives u = C⁻¹1, w = C⁻¹(d − rate) and the band of C⁻¹.
-            inverse, variance = now.inverse[j], lanes.variance[j]
-            link = now.noise[j] * inverse
-            next_u, next_w, next_free = lanes.u[j], lanes.w[j], lanes.free[j]
-            u = inverse * now.ones[j] + link * next_u
-            w = inverse * (now.residual[j] - (lanes.rate[j] - lanes.guess[j]) * now.ones[j]) + link * next_w
-            beside = link * lanes.diagonal[j]
-            diagonal = inverse + link * beside
-            free, shared = diagonal - u * variance * u, beside - u * variance * next_u
-            # A difference that is already left out gives 0/0, and NaN wins no comparison.
-            one = w * w / free - f32(ONE_OMITTED)
-            two = (w * (w * next_free - f32(2) * shared * next_w) + next_w * next_w * free) / (
-                free * next_free - shared * shared
-            ) - f32(TWO_OMITTED)
-            score, place = lanes.score[j], lanes.place[j]
-            better = one > score
-            score, place = (one if better else score), (index if better else place)
-            better = (two > score) & (lanes.count[j] > f32(3))
-            lanes.score[j], lanes.place[j] = (two if better else score), (-index if better else place)
-            lanes.u[j], lanes.w[j], lanes.diagonal[j], lanes.free[j] = u, w, diagonal, free
+        _search_step(strip[i], f32(i), lanes, low, high)
 
 
-@kernel
+@inner
+def _search_step(now: Any, index: Any, lanes: Lanes, low: Any, high: Any) -> None:
+    """A function of its own, because LLVM will not vectorise this loop inside one that counts down."""
+    for j in range(low, high):
+        # Backward substitution gives u = C⁻¹1, w = C⁻¹(d − rate) and the band of C⁻¹.
+        inverse, variance = now.inverse[j], lanes.variance[j]
+        link = now.noise[j] * inverse
+        next_u, next_w, next_free = lanes.u[j], lanes.w[j], lanes.free[j]
+        u = inverse * now.ones[j] + link * next_u
+        w = inverse * (now.residual[j] - (lanes.rate[j] - lanes.guess[j]) * now.ones[j]) + link * next_w
+        beside = link * lanes.diagonal[j]
+        diagonal = inverse + link * beside
+        free, shared = diagonal - u * variance * u, beside - u * variance * next_u
+        # A difference that is already left out gives 0/0, and NaN wins no comparison.
+        one = w * w / free - f32(ONE_OMITTED)
+        two = (w * (w * next_free - f32(2) * shared * next_w) + next_w * next_w * free) / (
+            free * next_free - shared * shared
+        ) - f32(TWO_OMITTED)
+        score, place = lanes.score[j], lanes.place[j]
+        better = one > score
+        score, place = (one if better else score), (index if better else place)
+        better = (two > score) & (lanes.count[j] > f32(3))
+        lanes.score[j], lanes.place[j] = (two if better else score), (-index if better else place)
+        lanes.u[j], lanes.w[j], lanes.diagonal[j], lanes.free[j] = u, w, diagonal, free
+
+
+@inner
 def _drop_jumps(strip: Strip, lanes: Lanes, low: Any, high: Any) -> tuple[Any, Any]:
     """Leave out what the search found, and return the span of lanes to fit again.
 
@@ -294,13 +311,13 @@ def _drop_jumps(strip: Strip, lanes: Lanes, low: Any, high: Any) -> tuple[Any, A
     return again_low, again_high
 
 
-@kernel
+@inner
 def _fit_line(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron: Any) -> None:
     """A straight line through the reads, each weighted by its read and photon noise, and that line's true variance."""
     _mean_rate(strip, lanes, low, high)
     middle = f32(len(strip) - 1) / f32(2)
     for j in range(low, high):
-        lanes.photon[j] = lanes.rate[j] * dn_per_electron if lanes.rate[j] > ZERO else ZERO
+        lanes.photon[j] = _at_least(lanes.rate[j] * dn_per_electron, ZERO)
         lanes.sum0[j] = lanes.sum1[j] = lanes.sum2[j] = lanes.total[j] = lanes.level[j] = lanes.variance[j] = ZERO
     for i in range(len(strip)):
         now, time, elapsed = strip[i], f32(i) - middle, f32(i + 1)
@@ -311,14 +328,7 @@ def _fit_line(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron: 
     for j in range(low, high):
         lanes.sum1[j] /= lanes.sum0[j]
     for i in range(len(strip) - 1, 0, -1):
-        # `level` is the weight that the line gives to the charge gathered just before this read.
-        now, before, time = strip[i], strip[i - 1], f32(i) - middle
-        for j in range(low, high):
-            lever = now.inverse[j] * (time - lanes.sum1[j])
-            lanes.level[j] = level = lanes.level[j] + lever
-            lanes.sum2[j] += level
-            lanes.total[j] += level * (now.signal[j] - before.signal[j])
-            lanes.variance[j] += lever * lever * now.noise[j] + level * level * lanes.photon[j]
+        _line_step(strip[i], strip[i - 1], f32(i) - middle, lanes, low, high)
     first = strip[0]
     for j in range(low, high):
         scale = ONE / lanes.sum2[j]
@@ -326,7 +336,18 @@ def _fit_line(strip: Strip, lanes: Lanes, low: Any, high: Any, dn_per_electron: 
         lanes.variance[j] = (lanes.variance[j] + lanes.level[j] * lanes.level[j] * first.noise[j]) * scale * scale
 
 
-@kernel
+@inner
+def _line_step(now: Any, before: Any, time: Any, lanes: Lanes, low: Any, high: Any) -> None:
+    """`level` is the weight that the line gives to the charge gathered between these two reads."""
+    for j in range(low, high):
+        lever = now.inverse[j] * (time - lanes.sum1[j])
+        lanes.level[j] = level = lanes.level[j] + lever
+        lanes.sum2[j] += level
+        lanes.total[j] += level * (now.signal[j] - before.signal[j])
+        lanes.variance[j] += lever * lever * now.noise[j] + level * level * lanes.photon[j]
+
+
+@inner
 def _write(
     lanes: Lanes, count: Any, settings: Settings, rate: np.ndarray, variance: np.ndarray, dq: np.ndarray
 ) -> None:

@@ -18,7 +18,7 @@ Window = tuple[slice, slice]
 FALLBACK_GAIN = 1.0  # e⁻/DN; no H2RG is set much lower, so photon noise is not understated
 HALO = {None: 0, "median": image_kernels.MEDIAN_REACH, "gaussian": image_kernels.GAUSSIAN_REACH}
 BAD_PIXEL_MASKS = {"noise": "unstable", "dark": "hot", "flat": "dead"}  # each part's share of the bad pixels
-_NO_TOP = 1e30
+_NO_TOP = 1e12
 
 
 class Slope(NamedTuple):

@@ -1,7 +1,6 @@
 """Reads to slopes."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ from ..detector import graph, ramp_kernel, slopes
 from ..detector.exposures import method_for, ramps_of, reads_behind, slope_images, source_of
 from ..detector.slopes import Fill, Method, Slope
 from ..instrument import keywords
-from ..instrument.errors import InputError, ScalesWarning, printable
+from ..instrument.errors import InputError, warn
 from ..instrument.variables import IMAGE, Loadable, labelled
 
 Parts = Mapping[str, Loadable]
@@ -80,7 +79,7 @@ def fit_ramps(
     images = map(da.stack, zip(*fits, strict=True)) if "ramp" in dims else fits[0]
     attrs = _attrs(reads, method, fill, estimator)
     if attrs["missing"] and (cal is not None or not (read_noise and gain)):
-        warnings.warn(printable(f"{source}: {_weakness(method, attrs['missing'])}"), ScalesWarning, stacklevel=2)
+        warn(f"{source}: {_weakness(method, attrs['missing'])}")
     variables = {name: (dims, image) for name, image in zip(Slope._fields, images, strict=True)}
     coords = {name: reads[name].variable for name in dims if name in reads.coords}
     return labelled(xr.Dataset(variables, coords, attrs))
@@ -97,7 +96,7 @@ def pixel_ramp(reads: xr.DataArray, cal: Calibration | Parts | None, y: int, x: 
     slopes.fit_tile(raw, window, border, method, work)
     strip, steps = work[0], np.arange(count)
     used, rate = strip["good"][:, 0] > 0, work[1]["rate"][0, 0]
-    signal = np.where(used, strip["signal"][:, 0], raw[:, 0, 0] - raw[0, 0, 0].item() * 1.0 + strip["signal"][0, 0])
+    signal = np.where(np.isfinite(raw[:, 0, 0]), strip["signal"][:, 0], np.nan)
     stretch = np.cumsum(strip["use"][:, 0] == 0) - 1
     start = np.bincount(stretch, signal - rate * steps) / np.bincount(stretch)
     fit = np.where(used, start[stretch] + rate * steps, np.nan)

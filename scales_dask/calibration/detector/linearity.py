@@ -15,7 +15,7 @@ from ...detector.ramp_kernel import LINEARITY_TERMS as TERMS
 from .stack import Ramp
 
 SETTLING_READS = 2  # in which a pixel may still be settling after its reset
-UNSETTLED = 0.015  # how far their rise must depart from the later reads' curve to show that
+UNSETTLED = 0.02  # how far the first rise must be off the trend to show that
 LONG_RAMP = 12
 LEAST_SLOPE = 0.5
 _BLOCK = 2048  # pixels that are fitted together, to stay in the processor's cache
@@ -36,9 +36,9 @@ def apply(signal: np.ndarray, top: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return signal + top * sum(term * shape for term, shape in zip(terms, _shapes(signal / top), strict=True))
 
 
-def fit_detector(sample: list[Ramp], top: np.ndarray, noise: float, gain: float, first: int) -> Model:
-    """The mean curve and its spread, from a sample of the pixels. Long ramps are used from read `first`."""
-    model = Model(np.zeros(TERMS), np.zeros((TERMS, TERMS)), _groups(sample, top, first), noise, gain)
+def fit_detector(sample: list[Ramp], top: np.ndarray, noise: float, gain: float) -> Model:
+    """The mean curve and its spread, from a sample of the pixels."""
+    model = Model(np.zeros(TERMS), np.zeros((TERMS, TERMS)), _groups(sample, top), noise, gain)
     signals = [ramp.signal.reshape(len(ramp.signal), -1) for ramp in sample]
     for tolerance in (np.inf, 0.2, 0.1):
         information, pull = _normal_equations(signals, top.ravel(), model, tolerance)
@@ -54,17 +54,6 @@ def fit_detector(sample: list[Ramp], top: np.ndarray, noise: float, gain: float,
     real = np.where(scatter > 1.15, scatter - 1, 0)  # the noise model is no better than that
     spread = (whiten @ axes * real) @ (whiten @ axes).T
     return model._replace(mean=model.mean if _rises(model.mean[None])[0] else np.zeros(TERMS), spread=spread)
-
-
-def first_settled_read(sample: list[Ramp], top: np.ndarray, model: Model) -> int:
-    """0 if the first reads follow a curve that was fitted without them. They pin its slope at zero, so we want them."""
-    for members, first in model.groups:
-        if first:
-            signal = np.mean([sample[index].signal[: 3 * first + 1] for index in members], axis=0)
-            steps = np.diff(apply(signal, top, model.mean), axis=0)
-            if abs(robust.median(steps[0]) / robust.median(steps[first:].mean(axis=0)) - 1) > UNSETTLED:
-                return first
-    return 0
 
 
 def fit_pixels(ramps: list[Ramp], top: np.ndarray, model: Model) -> np.ndarray:
@@ -107,7 +96,7 @@ def _rises(terms: np.ndarray) -> np.ndarray:
     return (_slope(np.linspace(0, 1, 13)[:, None], terms.T) > LEAST_SLOPE).all(axis=0)
 
 
-def _groups(sample: list[Ramp], top: np.ndarray, first: int) -> list[tuple[list[int], int]]:
+def _groups(sample: list[Ramp], top: np.ndarray) -> list[tuple[list[int], int]]:
     """Ramps of one length whose levels agree to 5%."""
     levels = [float(robust.median(ramp.signal[1] - ramp.signal[0])) for ramp in sample]
     groups: list[list[int]] = []
@@ -117,8 +106,17 @@ def _groups(sample: list[Ramp], top: np.ndarray, first: int) -> list[tuple[list[
             groups[-1].append(index)
         else:
             groups.append([index])
-    usable = [robust.median((sample[members[0]].signal < top).sum(axis=0)) for members in groups]
-    return [(members, first * int(reads >= LONG_RAMP)) for members, reads in zip(groups, usable, strict=True)]
+    return [(members, _first_read(sample, members, top)) for members in groups]
+
+
+def _first_read(sample: list[Ramp], members: list[int], top: np.ndarray) -> int:
+    """0, since the first reads pin the slope at zero signal, unless their rise is off the trend of the next ones."""
+    if robust.median((sample[members[0]].signal < top).sum(axis=0)) < LONG_RAMP:
+        return 0
+    steps = np.diff(np.mean([sample[index].signal[:7] for index in members], axis=0), axis=0)
+    rise = robust.median(steps.reshape(len(steps), -1), axis=1)
+    expected = np.polyfit(np.arange(SETTLING_READS, len(rise)), rise[SETTLING_READS:], 1)[1]
+    return SETTLING_READS if abs(rise[0] - expected) > UNSETTLED * expected else 0
 
 
 def _normal_equations(

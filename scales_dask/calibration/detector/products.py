@@ -1,12 +1,11 @@
 """The variables of the detector's parts, and what is said about them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...instrument.errors import ScalesWarning, printable
+from ...instrument import errors
 from ...instrument.variables import labelled
 from .stack import name_of
 
@@ -41,4 +40,4 @@ def part(images: dict[str, np.ndarray], **figures: Any) -> xr.Dataset:
 
 
 def warn(frames: list[xr.DataArray], weakness: str, remedy: str) -> None:
-    warnings.warn(printable(f"{name_of(frames)}: {weakness}; {remedy}"), ScalesWarning, stacklevel=2)
+    errors.warn(f"{name_of(frames)}: {weakness}; {remedy}")
