@@ -15,6 +15,7 @@ from .traces import Traces
 from .window import Window
 
 Bounds = Literal["paper", "positive", "none"]
+SETTLED = 0.01  # of the noise: a step that is not worth telling the neighbours about
 
 
 class Piece(NamedTuple):
@@ -55,10 +56,10 @@ def fit_block(frame: Frame, optimal: Optimal, traces: Traces, block: Block, boun
     residual = problem.window.cut(pixels.data, pixels.window)
     residual -= frame.background
     upper = upper_bounds(optimal.spectra, traces, problem.lenslets) if bounds == "paper" else None
-    flux, unsettled = problem.solve(residual, -np.inf if bounds == "none" else 0.0, upper)
+    flux, still_moving = problem.solve(residual, SETTLED, -np.inf if bounds == "none" else 0.0, upper)
     held = problem.normal.held
     flux[held < 0] = 0  # exactly
-    dq = np.where(held[own] != 0, flags.AT_BOUND, 0) | np.where(unsettled[own, None], flags.DO_NOT_USE, 0)
+    dq = np.where(held[own] != 0, flags.AT_BOUND, 0) | np.where(still_moving[own] > 10 * SETTLED, flags.DO_NOT_USE, 0)
     spectra = Spectra(flux[own].astype(np.float32), covariance, dq.astype(flags.DTYPE))
     return Piece(problem.lenslets[own], spectra, problem.window, problem.image(flux * is_own[:, None]))
 

@@ -17,6 +17,7 @@ from .window import Window
 SEARCH = np.arange(-2.8, 2.81, 0.4)  # pixels in x: a little under half the spacing of the traces
 SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the search, in pixels
 PATCH = (128, 64)  # rows and columns
+SETTLED = 0.2
 MARGIN = 6  # of a patch: voxels cut by its edge can take up background there
 
 
@@ -78,11 +79,11 @@ def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray) -> tuple[flo
         if not len(problem.lenslets):
             continue
         residual = problem.window.cut(pixels.data, patch)
-        flux, _ = problem.solve(residual)
+        flux, _ = problem.solve(residual, SETTLED)
         # What the traces cannot mimic of a uniform level. It must stand well above the noise to be solved well.
         level = 30 * float(problem.weight.max() or 1) ** -0.5
         unexplained = np.full(residual.shape, level, np.float32)
-        mimic, _ = problem.solve(unexplained)
+        mimic, _ = problem.solve(unexplained, SETTLED)
         inner = Window(patch.y0 + MARGIN, patch.y1 - MARGIN, patch.x0 + MARGIN, patch.x1 - MARGIN)
         kept = inner.common(problem.window).inside(problem.window)
         weight, unexplained, residual = problem.weight[kept], unexplained[kept] / level, residual[kept]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import fft, sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
@@ -50,7 +50,8 @@ def couple(edge_x: np.ndarray, edge_y: np.ndarray, optics: Optics, cosine: float
     pairs, gaps = pairs[gaps < touching], gaps[gaps < touching]
 
     spot = optics.psflets(np.array(optics.band))[:, 0].sum(axis=0)
-    overlap = np.abs(signal.correlate(spot, spot, method="fft"))
+    size = (2 * len(spot) - 1,) * 2
+    overlap = np.abs(fft.fftshift(fft.irfft2(np.abs(fft.rfft2(spot, size)) ** 2, size)))
     apart = np.hypot(*(np.indices(overlap.shape) - (len(spot) - 1))) / STEPS
     distances = np.arange(0, touching, 0.5)
     envelope = [overlap[apart >= distance].max() / overlap.max() for distance in distances]

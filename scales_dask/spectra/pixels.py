@@ -46,5 +46,5 @@ def weigh(rates: list[np.ndarray], variances: list[np.ndarray], qualities: list[
         _weigh(rate, variance, dq, data[rows].ravel(), weight[rows].ravel(), lost[rows].ravel())
         row = rows.stop
     sample, sample_weight = data[::7], weight[::7]
-    scale = max(float(np.abs(sample).max()), float(sample_weight.max() or 1) ** -0.5)
-    return Pixels(data, weight, lost, (1e4 * scale) ** -2)
+    spread = max(30 * float(np.abs(sample).max()), 1000 * float(sample_weight.max() or 1) ** -0.5)
+    return Pixels(data, weight, lost, spread**-2)

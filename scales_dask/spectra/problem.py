@@ -21,12 +21,12 @@ class Problem:
     links: tuple[np.ndarray, np.ndarray]
 
     def solve(
-        self, image: np.ndarray, lower: float = -np.inf, upper: np.ndarray | None = None
+        self, image: np.ndarray, settled: float, lower: float = -np.inf, upper: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit an image of the window, which becomes the residual. Returns the fluxes and who did not settle."""
+        """Fit an image of the window, which becomes the residual. See `sweep`."""
         if upper is None:
             upper = np.full(self.normal.held.shape, np.inf, np.float32)
-        return sweep(self.columns, self.normal, self.links, self.weight, image, lower, upper)
+        return sweep(self.columns, self.normal, self.links, self.weight, image, lower, upper, settled)
 
     def image(self, flux: np.ndarray) -> np.ndarray:
         return paint(self.columns, flux, self.window.shape)

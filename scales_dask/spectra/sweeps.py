@@ -10,8 +10,7 @@ from .columns import Columns, dot, gather, ribbon_rows, subtract
 from .simd import LANES, load, store
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
-SETTLED = 0.01  # a step this small, in units of the noise, is not worth telling the neighbours about
-MOST_SWEEPS = 500
+MOST_SWEEPS = 200
 
 
 class Normal(NamedTuple):
@@ -73,16 +72,17 @@ def sweep(
     residual: np.ndarray,
     lower: float,
     upper: np.ndarray,
+    settled: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the image `residual`, which becomes the residual. Returns the fluxes, and who had not settled.
+    """Fit the image `residual`, which becomes the residual. Returns the fluxes, and last steps if sweeps ran out.
 
     `links` is the pointers and indices of a sparse matrix of neighbours. A lenslet is solved again only when one
-    of them has moved.
+    of them has moved by more than `settled`. Steps are in units of the noise.
     """
     values, width = columns.values, columns.width
     count, bins, length = values.shape
     pointers, neighbours = links
-    flux = np.zeros((count, bins))
+    flux, moved = np.zeros((count, bins)), np.zeros((count, bins), np.float32)
     gradient, step, scratch, room = np.empty(bins), np.empty(bins), np.empty(bins), np.empty((2, bins))
     ribbon = np.empty(columns.ribbon.shape[1] * width, np.float32)
     waiting = np.ones(count, np.bool_)
@@ -105,14 +105,14 @@ def sweep(
                 normal.matrix[i], normal.factor[i], normal.held[i], first, last, gradient, room, step, scratch
             )
             subtract(columns, i, step, residual, ribbon)
-            waiting[i] = False
+            waiting[i] = news = False
             for b in range(first, last):
                 flux[i, b] += step[b]
-                waiting[i] |= step[b] ** 2 * normal.matrix[i, b, 0] > SETTLED**2
-            if waiting[i]:
+                moved[i, b] = abs(step[b]) * np.sqrt(normal.matrix[i, b, 0])
+                news |= moved[i, b] > settled
+            if news:
                 for link in range(pointers[i], pointers[i + 1]):
                     waiting[neighbours[link]] = True
-                waiting[i] = False
         if not busy:
             break
-    return flux, waiting
+    return flux, moved * waiting.reshape(-1, 1)

@@ -1,6 +1,5 @@
 """A slope to a cube, with the calibration that suits it."""
 
-import warnings
 from collections.abc import Sequence
 from typing import get_args
 
@@ -8,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..calibration.library import Calibration
-from ..instrument.errors import InputError, ScalesWarning
+from ..instrument.errors import InputError, warn
 from ..instrument.keywords import describe
 from ..instrument.modes import MODES
 from ..instrument.variables import IMAGE
@@ -73,8 +72,7 @@ def extract(
             exposure.source, f"the slope is cut to {size[0]} × {size[1]} pixels", "extract the whole frame"
         )
     if lens_flat is None:
-        message = f"{exposure.source}: the cube has no lenslet flat; take FLATLENS frames in {exposure.mode}"
-        warnings.warn(message, ScalesWarning, stacklevel=2)
+        warn(f"{exposure.source}: the cube has no lenslet flat; take FLATLENS frames in {exposure.mode}")
     shift = None if shift is None else (float(shift[0]), float(shift[1]))
     try:
         setup = Setup(optics, lens_flat, bins)

@@ -11,6 +11,8 @@ from .spots import stamps
 from .stamps import add_stamps, nearest_pixel
 
 BATCH = 1000  # spots drawn at a time
+# The weight in the background of pixels under a spot. At 1, errors of the wings and the background feed each other.
+UNDER_SPOTS = 0.05
 
 
 class Spotting(NamedTuple):
@@ -56,6 +58,7 @@ def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tu
     spots = np.zeros(shape, np.float32)
     add_stamps(drawn, centres, spots)
     trust = pixels.weight / (1 + pixels.weight * (np.float32(0.03) * spots) ** 2)
+    trust[covered > 0] *= UNDER_SPOTS
     residual = light - spots
     trust *= trust * residual**2 < 100 + trust * (0.05 * drawn.max(axis=(1, 2)).mean()) ** 2
     sums = np.stack([trust * scale * (residual + scale * background), trust * scale**2])
@@ -72,6 +75,7 @@ def _thermal_change(pixels: Pixels, background: np.ndarray, between: np.ndarray)
     """The frame's background as a scale and a level on the scan's, from the pixels between the spots."""
     usable = (between & (pixels.weight > 0))[::3]
     common, own = background[::3][usable].astype(float), pixels.data[::3][usable].astype(float)
+    weight = pixels.weight[::3][usable]
     scale, level = 1.0, np.median(own - common)
     for _ in range(2):
         miss = np.abs(own - scale * common - level)
@@ -79,7 +83,8 @@ def _thermal_change(pixels: Pixels, background: np.ndarray, between: np.ndarray)
         spread, departure = common[kept] - common[kept].mean(), (own - common)[kept]
         # A background with no more structure than its own noise says nothing of the scale.
         scale = 1 + spread @ departure / (spread @ spread + 0.1 * len(spread) * np.median(miss) ** 2 + 1e-30)
-        level = np.mean((own - scale * common)[kept])
+        # Weights from a pixel's own value pull every mean low by one amount. It cancels only if this one has it too.
+        level = np.average((own - scale * common)[kept], weights=weight[kept])
     return np.float32(scale), np.float32(level)
 
 

@@ -4,7 +4,6 @@ Work on whole frames runs on dask, a task for each frame or tile. Only lists of 
 come back, for the fits that join the frames.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from ...instrument.errors import InputError, ScalesWarning
+from ...instrument.errors import InputError, warn
 from ...instrument.keywords import describe
 from ...instrument.modes import Mode
 from ...instrument.variables import labelled
@@ -94,10 +93,10 @@ def _measure(masters: xr.Dataset, mode: Mode, name: str) -> xr.Dataset:
 
     optics = replace(optics, covered=trusted_range(wavelengths, tracks.mean_track, mode.band))
     if _check(tracks, optics) > POOR:
-        _warn(f"{name}: the wavelength solution is poor: {_residuals(tracks)}; take the scan again")
+        warn(f"{name}: the wavelength solution is poor: {_residuals(tracks)}; take the scan again")
     low_end, high_end = np.clip(optics.covered, *mode.band)
     if high_end - low_end < 0.98 * (mode.band[1] - mode.band[0]):
-        _warn(
+        warn(
             f"{name}: it covers only {low_end:.3f} to {high_end:.3f} µm, so other bins are flagged; scan the whole band"
         )
     return _as_part(optics, tracks, wavelengths, [frame.misfit for frame in measured])
@@ -121,10 +120,6 @@ def _pass(rates: list, variances: list, qualities: list, background: np.ndarray,
 
 def _mean(sums: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     return np.divide(sums[0], sums[1], out=otherwise.copy(), where=sums[1] > 0)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ScalesWarning, stacklevel=3)
 
 
 def _require_enough(count: int) -> None:
@@ -160,7 +155,7 @@ def _identify(
         faults[kept[stray[0]]] = f"its spots lie {stray[1]:.1f} pixels from where the other frames put them"
         del indexed[kept[stray[0]]]
     for frame, fault in faults.items():
-        _warn(
+        warn(
             f"{name}: the frame at {1000 * wavelengths[frame]:.1f} nm is left out: {fault}; check its MONOWAVE and lamp"
         )
     return kept, sightings

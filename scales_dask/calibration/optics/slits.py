@@ -1,6 +1,5 @@
 """Medium resolution: the spots are counted along the slicer's three slits."""
 
-import warnings
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ...instrument.errors import ScalesWarning
+from ...instrument.errors import warn
 from ...instrument.geometry import SLICER_COLUMNS, SLICER_ROWS
 from .sightings import Sightings, on_detector
 from .spots import ScanError, Spots
@@ -104,5 +103,5 @@ def _choose(choices: list[list[_Choice]], pitch: float) -> list[int]:
         raise ScanError("spots are missing at the ends of the slits, and the scan does not show at which")
     if len(trios) > 1 and cost(trios[0])[0] == cost(trios[1])[0]:
         message = "a lenslet at the end of a slit is dark, so the slits were taken to be staggered in the order of y"
-        warnings.warn(f"{message}; check the cube of a star", ScalesWarning, stacklevel=2)
+        warn(f"{message}; check the cube of a star")
     return [slit.first for slit in trios[0]]
