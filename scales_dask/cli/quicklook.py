@@ -81,9 +81,9 @@ def _failures(catalogue: "Catalogue") -> list["Entry"]:
     """The inputs of which `reduce` could make no product."""
     from ..display.entries import Entry
     from ..io.names import stem_of
-    from ..pipeline.outcomes import read_ledger
+    from ..pipeline.outcomes import LEDGER, read_ledger
 
-    failed = [outcome for outcome in read_ledger(catalogue.folder).values() if outcome.state == "failed"]
+    failed = [outcome for outcome in read_ledger(f"{catalogue.folder}/{LEDGER}").values() if outcome.state == "failed"]
     entries = [Entry(each.name or stem_of(each.source), each.source, failure=each.message) for each in failed]
     return [entry for entry in entries if entry.name not in catalogue.entries]
 

@@ -12,7 +12,7 @@ from ..instrument.compiled import kernel
 from ..instrument.geometry import BORDER, CHANNELS
 from .chance import generator
 
-_SLOW_CLOCK = {
+_SLOW_CLOCK: dict[str, Any] = {
     "clock": "20.0 MHz",
     "gain": 1.9,
     "read_noise": 7.0,

@@ -1,6 +1,6 @@
 """Raw files with SCALES headers."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -61,9 +61,9 @@ class Night:
 
     def calibrations(self, without: Collection[Kind] = (), wavelengths: Iterable[float] | None = None) -> list[Frame]:
         """An afternoon's frames, and for the spectrograph a scan and lenslet flats."""
-        takers = {"bias": self.bias, "dark": self.darks, "flat": self.flats}
+        takers: dict[Kind, Callable[[], list[Frame]]] = {"bias": self.bias, "dark": self.darks, "flat": self.flats}
         if isinstance(self.optics, Optics):
-            takers |= {"scan": lambda: self.scan(wavelengths), "lensflat": self.lens_flats}  # type: ignore[dict-item]
+            takers |= {"scan": lambda: self.scan(wavelengths), "lensflat": self.lens_flats}
         return [frame for kind, take in takers.items() if kind not in without for frame in take()]
 
     def bias(self, count: int = 8, reads: int = 3) -> list[Frame]:
@@ -115,8 +115,8 @@ class Night:
                 light = replace(light, north=light.north + turn)
                 rate = optics.image(light)
             north = light.north if isinstance(light, Scene) else 0.0
-            cards = {"OBJECT": target, "TARGNAME": target, "RA": "05:35:17.30", "DEC": "+19:49:35.0"}
-            cards |= {"PA": north, "PARANG": north, **(header or {})}  # type: ignore[dict-item]
+            cards: dict[str, Any] = {"OBJECT": target, "TARGNAME": target, "RA": "05:35:17.30", "DEC": "+19:49:35.0"}
+            cards |= {"PA": north, "PARANG": north, **(header or {})}
             frames.append(
                 self.write("science", rate + background, reads, frame_time, cards, optics=optics, light=light)
             )

@@ -20,6 +20,7 @@ class Compass:
             plot.add_layout(arrow)
             plot.add_layout(label)
             self._parts[letter] = arrow, label
+        self.point(None)
 
     def point(self, north: float | None) -> None:
         """`north` is in degrees clockwise from +y. With None the compass is hidden."""

@@ -16,7 +16,8 @@ class Quicklook:
     """The page, which a notebook shows as a cell's result. `stop()` ends its watching."""
 
     def __init__(self, page: Page) -> None:
-        self._page, self._running, self._timer = page, ExitStack(), None
+        self._page, self._running = page, ExitStack()
+        self._timer: Any = None
         if isinstance(page.catalogue, Watcher):
             self._running.enter_context(page.catalogue.running())
 

@@ -32,7 +32,7 @@ class Page:
         self._fits: dict[str, Reduced] = {}  # by identity: of the exposure that was last fitted, and of its sky
 
         self.table = ExposureTable(self._picked)
-        self.slope = SlopeView(self._ramp, lambda: self.entry and catalogue.lenslets(self.entry))
+        self.slope = SlopeView(self._ramp, lambda: catalogue.lenslets(self.entry) if self.entry else None)
         self.cube = CubeView()
         self.fit = FitView()
         small = {"margin": 3, "align": "center"}

@@ -1,0 +1,186 @@
+"""The command's page and the report, in a real Chromium."""
+
+import csv
+import socket
+import time
+import urllib.error
+import urllib.request
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import scales_dask as sd
+from scales_dask.display.page.server import token_for
+from scales_dask.simulate import Detector, Imager, Night
+from tests.servers.browser import CHROMIUM, Visitor, chromium, jupyter, quicklook
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def visitor(browser):
+    tab = Visitor(browser)
+    yield tab
+    tab.page.close()
+    assert tab.problems == []
+
+
+def column(visitor, source, name):
+    return np.array(visitor.model(source, f"Array.from(m.data.{name})"), float)
+
+
+def picture(visitor, layer):
+    values, shape = visitor.model(layer, "[Array.from(m.data.image[0]), m.data.image[0].shape]")
+    return np.array(values, np.float32).reshape(shape)
+
+
+def status_of(url):
+    try:
+        return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).status
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
+def test_an_exposure_arrives_and_is_explored(visitor, telescope, scene, calibration_path, tmp_path):
+    watched, out, page = tmp_path / "watched", tmp_path / "out", visitor.page
+    watched.mkdir()
+    first = telescope.science(scene, target=MARKUP)[0].path
+    second = telescope.science(replace(scene, star=0, north=90), target="=1+1")[0].path
+    with quicklook(tmp_path / "log", watched, "-o", out, "--calibration", calibration_path) as process:
+        page.goto(process.url)
+        page.get_by_text("No exposure yet").wait_for()
+        content = first.read_bytes()
+        with (watched / first.name).open("wb", buffering=0) as file:
+            for start, stop in ((0, 1000), (1000, len(content) // 2), (len(content) // 2, len(content) - 4000)):
+                file.write(content[start:stop])
+                time.sleep(0.5)
+                page.get_by_text(f"0 exposures · waiting for {first.name}").wait_for()
+                assert not list(out.glob("*.fits"))
+            file.write(content[stop:])
+        page.get_by_role("heading", name=MARKUP).wait_for()
+        page.locator(".slick-cell", has_text=MARKUP).wait_for()
+        flux, error = (fits.getdata(out / f"{first.stem}_ql_cube.fits", name) for name in (0, "UNCERT"))
+        rate = fits.getdata(out / f"{first.stem}_ql.fits")
+        visitor.wait("cube", "m.title.text.includes('mean of')")
+        np.testing.assert_array_equal(picture(visitor, "slope-whole"), rate)
+
+        page.locator(".wavelength .noUi-handle").press("ArrowRight")
+        at = (len(flux) - 1) // 2 + 1
+        visitor.wait("cube", f"m.title.text.includes('bin {at + 1} of')")
+        np.testing.assert_array_equal(picture(visitor, "cube-whole"), flux[at])
+
+        visitor.click("cube", 6, 2)
+        visitor.wait("spectrum-plot", "m.title.text.includes('Spaxel (6, 2)')")
+        np.testing.assert_allclose(column(visitor, "spectrum", "flux"), flux[:, 2, 6], rtol=1e-6)
+        np.testing.assert_allclose(column(visitor, "spectrum", "high"), (flux + error)[:, 2, 6], rtol=1e-5)
+
+        visitor.click("slope", 96, 90)
+        visitor.wait("ramp", "m.data.time.length == 10")
+        assert f"{rate[90, 96]:.5g} ±" in visitor.model("ramp-plot", "m.title.text")
+
+        page.get_by_role("button", name="χ² cube").click()
+        page.get_by_text("Reduced χ²").wait_for()
+        visitor.wait("residual-whole", "m.data.image[0].length > 1")
+        assert np.nanstd(picture(visitor, "residual-whole")) == pytest.approx(1, abs=0.15)
+        page.get_by_text("Header", exact=True).click()
+        page.get_by_text(f"TARGNAME = {MARKUP}").wait_for()
+        page.get_by_text("Image and cube").click()
+
+        second.rename(watched / second.name)
+        page.locator(".slick-cell", has_text="=1+1").wait_for()
+        assert page.get_by_role("heading", name=MARKUP).is_visible()  # the fit switched following off
+        page.locator(".follow .bk-body").click()
+        page.get_by_role("heading", name="=1+1").wait_for()
+        with page.expect_download() as download:
+            page.get_by_text("Save CSV").click()
+        rows = list(csv.DictReader(download.value.path().read_text().splitlines()))
+        expected = fits.getdata(out / f"{second.stem}_ql_cube.fits")[:, 2, 6]
+        np.testing.assert_allclose([float(row["flux_dn_per_s"]) for row in rows], expected, rtol=1e-6)
+        assert {row["target"] for row in rows} == {"'=1+1"}
+        assert page.locator("img").count() == 0
+    assert process.returncode == 0 and "Traceback" not in (tmp_path / "log").read_text()
+
+
+def test_a_large_slope_sharpens_where_it_is_zoomed(visitor, tmp_path):
+    shape = (1024, 1024)
+    frame = Night(tmp_path / "raw", Imager(shape), Detector.ideal(shape)).science(reads=2)[0]
+    with quicklook(tmp_path / "log", tmp_path / "raw", "-o", tmp_path / "out") as process:
+        visitor.page.goto(process.url)
+        visitor.page.get_by_text("no calibration: raw slopes only").wait_for()
+        visitor.wait("slope-whole", "m.data.image[0].shape[0] == 512")
+        visitor.page.mouse.move(*visitor.screen("slope", 600, 400))
+        for _ in range(10):
+            visitor.page.mouse.wheel(0, -150)
+        visitor.wait("slope-part", "m.data.dw[0] < 100")
+        values, x, y, (ny, nx) = visitor.model(
+            "slope-part", "[Array.from(m.data.image[0]), m.data.x[0] + 0.5, m.data.y[0] + 0.5, m.data.image[0].shape]"
+        )
+    assert x < 600 < x + nx and y < 400 < y + ny
+    rate = fits.getdata(tmp_path / "out" / f"{frame.path.stem}_ql.fits")
+    np.testing.assert_array_equal(values, rate[y : y + ny, x : x + nx].ravel())
+
+
+@pytest.fixture(scope="module")
+def hub(tmp_path_factory):
+    with jupyter(tmp_path_factory.mktemp("jupyter"), "/user/observer/") as server:
+        yield server
+
+
+@pytest.mark.parametrize("route", ["proxy", "proxy/absolute"])
+def test_a_finished_night_through_jupyters_proxy(route, visitor, hub, night, reduced, tmp_path):
+    """The first route strips the prefix, and the second passes it on."""
+    url, token = hub
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    prefix = f"/user/observer/{route}/{port}"
+    options = ["--port", port, *(["--prefix", prefix] if "absolute" in route else [])]
+    with quicklook(tmp_path / "log", reduced, *options):
+        visitor.page.goto(f"{url}{route}/{port}/?token={token}")
+        visitor.wait("cube", "m.title.text.startsWith('χ² cube')")
+        visitor.click("cube", 3, 4)
+        visitor.wait("spectrum-plot", "m.title.text.includes('Spaxel (3, 4)')")
+        flux = fits.getdata(reduced / f"{night.frames[-1].path.stem}_chi_L2.fits")
+        np.testing.assert_allclose(column(visitor, "spectrum", "flux"), flux[:, 4, 3], rtol=1e-6)
+    assert {(urlsplit(each).netloc, urlsplit(each).path[: len(prefix)]) for each in visitor.requests} == {
+        (urlsplit(url).netloc, prefix)
+    }
+
+
+def test_a_token_is_asked_for_and_no_file_is_served(visitor, reduced, tmp_path):
+    with quicklook(tmp_path / "log", reduced, SCALES_DASK_TOKEN="open sesame") as process:
+        bare = process.url.partition("?")[0]
+        assert [status_of(bare + rest) for rest in ("", "?key=wrong", "autoload.js", "metadata")] == [403] * 4
+        for path in ("report.html", f"static/{reduced}/report.html", "static/%2e%2e/__init__.py", "components/a/b/c/d"):
+            assert status_of(f"{bare}{path}?key=open%20sesame") in (403, 404)
+        visitor.page.goto(process.url)
+        visitor.page.get_by_text("3 exposures").wait_for()
+
+
+def test_only_loopback_needs_no_token():
+    assert [token_for(address) for address in ("127.0.0.1", "::1", "localhost")] == [None] * 3
+    tokens = {token_for(address) for address in ("0.0.0.0", "::", "", "192.0.2.1", "node7")}
+    assert len(tokens) == 5 and min(map(len, tokens)) >= 32
+
+
+def test_the_report_needs_no_other_file_and_keeps_text_as_text(visitor, telescope, scene, calibration, tmp_path):
+    for target in (MARKUP, "=1+1"):
+        telescope.science(scene, target=target)
+    (telescope.folder / f"{MARKUP}.fits").touch()
+    with pytest.warns(UserWarning, match="is empty"):
+        sd.reduce(telescope.folder, tmp_path / "out", calibration=calibration, method="optimal")
+    page = visitor.page
+    page.goto((tmp_path / "out" / "report.html").as_uri())
+    assert page.locator(".card", has_text=MARKUP).count() == page.locator(".card", has_text="=1+1").count() == 1
+    assert page.locator("li", has_text=f"{MARKUP}.fits: is empty").count() == 1
+    assert page.locator("figure img, .trends").evaluate_all("images => images.filter(i => i.naturalWidth).length") > 10
+    assert len(visitor.requests) == 1
