@@ -1,5 +1,7 @@
 """Files on a local disk or behind an fsspec URL, treated alike. A place is a path or a URL."""
 
+# ruff: noqa: PTH  (pathlib would be a quarter of the time for which writing an exposure holds the GIL)
+
 import os
 import re
 import shutil
@@ -34,7 +36,7 @@ def resolve(place: Place) -> str:
     text = os.fspath(place)
     if not is_local(text):
         return text.rstrip("/")
-    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))  # noqa: PTH100, PTH111
+    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
 
 
 def join(place: Place, *parts: str) -> str:
@@ -107,7 +109,7 @@ def listdir(place: Place) -> dict[str, bool]:
     with suppress(FileNotFoundError, NotADirectoryError):
         if is_local(place):
             with os.scandir(resolve(place)) as entries:
-                return dict(sorted((entry.name, os.path.isdir(entry)) for entry in entries))  # noqa: PTH112
+                return dict(sorted((entry.name, os.path.isdir(entry)) for entry in entries))
         fs, path = filesystem(place)
         found = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in fs.ls(path, detail=True)}
         return {key.rpartition("/")[2]: found[key] for key in sorted(found) if key != path.rstrip("/")}
@@ -147,17 +149,19 @@ def write_whole(place: Place, content: Buffer | Iterable[Buffer]) -> int:
             fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         fs.pipe_file(path, whole := b"".join(pieces))
         return len(whole)
-    target = Path(resolve(place))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    target = resolve(place)
+    folder = os.path.dirname(target)
+    os.makedirs(folder, exist_ok=True)
+    partial = f"{folder}/.{uuid.uuid4().hex}.partial"
     try:
-        with partial.open("wb") as file:
+        with open(partial, "wb") as file:
             size = sum(file.write(piece) for piece in pieces)
-        partial.replace(target)
+        os.replace(partial, target)
     except BaseException as error:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            os.unlink(partial)
         if isinstance(error, OSError):
-            error.filename = str(target)
+            error.filename = target
         raise
     return size
 

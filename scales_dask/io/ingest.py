@@ -47,10 +47,11 @@ class StoredImage:
                 outer: Any = np.unravel_index(ramp, array.shape[:-3]) if array.ndim > 3 else ()
                 for low, high in pairwise(edges):
                     block = np.reshape(array[(*outer, ..., slice(low, high), slice(None))], (per_ramp, high - low, -1))
-                    if not block.any():  # zarr gives zeros for a shard that has gone, with no error
+                    if not (block.flat[0] or block.any()):  # zarr gives zeros for a lost shard, with no error
                         shard = (*outer, *[0] * (array.ndim > 2), low // (array.shards or array.chunks)[-2], 0)
                         files.info(files.join(self.place, array.metadata.encode_chunk_key(shard)))
-                    out[ramps == ramp, low - rows.start : high - rows.start] = block[..., columns][reads[ramps == ramp]]
+                    for plane in np.flatnonzero(ramps == ramp):
+                        out[plane, low - rows.start : high - rows.start] = block[reads[plane]][:, columns]
 
 
 def _side_columns(width: int) -> np.ndarray:
