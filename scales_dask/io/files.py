@@ -1,7 +1,5 @@
 """Files on a local disk or behind an fsspec URL, treated alike. A place is a path or a URL."""
 
-# ruff: noqa: PTH  (pathlib would be a quarter of the time for which writing an exposure holds the GIL)
-
 import os
 import re
 import shutil
@@ -36,7 +34,7 @@ def resolve(place: Place) -> str:
     text = os.fspath(place)
     if not is_local(text):
         return text.rstrip("/")
-    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))  # noqa: PTH100, PTH111
 
 
 def join(place: Place, *parts: str) -> str:
@@ -109,7 +107,7 @@ def listdir(place: Place) -> dict[str, bool]:
     with suppress(FileNotFoundError, NotADirectoryError):
         if is_local(place):
             with os.scandir(resolve(place)) as entries:
-                return dict(sorted((entry.name, os.path.isdir(entry)) for entry in entries))
+                return dict(sorted((entry.name, os.path.isdir(entry)) for entry in entries))  # noqa: PTH112
         fs, path = filesystem(place)
         found = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in fs.ls(path, detail=True)}
         return {key.rpartition("/")[2]: found[key] for key in sorted(found) if key != path.rstrip("/")}
@@ -149,19 +147,17 @@ def write_whole(place: Place, content: Buffer | Iterable[Buffer]) -> int:
             fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         fs.pipe_file(path, whole := b"".join(pieces))
         return len(whole)
-    target = resolve(place)
-    folder = os.path.dirname(target)
-    os.makedirs(folder, exist_ok=True)
-    partial = f"{folder}/.{uuid.uuid4().hex}.partial"
+    target = Path(resolve(place))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "wb") as file:
+        with partial.open("wb") as file:
             size = sum(file.write(piece) for piece in pieces)
-        os.replace(partial, target)
+        partial.replace(target)
     except BaseException as error:
-        with suppress(OSError):
-            os.unlink(partial)
+        partial.unlink(missing_ok=True)
         if isinstance(error, OSError):
-            error.filename = target
+            error.filename = str(target)
         raise
     return size
 
