@@ -227,6 +227,9 @@ def export(
     centre: Annotated[
         tuple[float, float] | None, Option(metavar="X Y", help="The star's 0-based place (default: measured).")
     ] = None,
+    calibration: Annotated[
+        list[str] | None, Option(metavar="CAL", help="For scales-drp: a store that reduce took parts from. May repeat.")
+    ] = None,
 ) -> None:
     """Write OUT's products in another program's format."""
     choose("--for", tool.lower(), EXPORTS)
@@ -234,7 +237,7 @@ def export(
         choose("--method", method, METHODS["both"])
     from ..pipeline.exporting import export as write
 
-    for path in write(_out(out), tool.lower(), _out(folder), method, centre):
+    for path in write(_out(out), tool.lower(), _out(folder), method, centre, calibration or ()):
         _show(path)
 
 

@@ -12,7 +12,7 @@ from uuid import uuid4
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, LocalCluster, Status, WorkerPlugin
 from distributed.deploy.utils import nprocesses_nthreads
 from tornado.ioloop import PeriodicCallback
 
@@ -122,12 +122,22 @@ def _start(where: Where, stack: ExitStack) -> Any:
         cluster.scale(1 if where.adaptive else count)
     else:
         assert where.cluster
+        settings = batch_settings(where.cluster)
         make = getattr(_library("dask_jobqueue"), _BATCH_CLUSTERS[where.cluster])
-        cluster = stack.enter_context(make(**batch_settings(where.cluster), silence_logs=logging.CRITICAL))
+        cluster = stack.enter_context(make(**settings, job_cls=_closing(make.job_cls), silence_logs=logging.CRITICAL))
         cluster.sync(_submit_jobs, cluster, 1 if where.adaptive else count, where.adaptive)
     if where.adaptive:
         cluster.adapt(minimum=1, maximum=count)
     return cluster
+
+
+def _closing(job_class: Any) -> Any:
+    class Job(job_class):
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed  # distributed asserts this as a cluster closes; dask-jobqueue never sets it
+
+    return Job
 
 
 async def _submit_jobs(cluster: Any, count: int, adaptive: bool) -> None:

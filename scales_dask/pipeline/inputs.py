@@ -1,7 +1,7 @@
 """Finding a run's inputs and reading their headers."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..instrument.errors import InputError, collected_warnings
 from ..instrument.exposure import Exposure
@@ -28,13 +28,12 @@ class Frame:
 
 
 def read_frame(source: str, keywords: Mapping[str, str]) -> Frame:
-    with collected_warnings() as warnings:
-        reads = open_reads(source, keywords=keywords)
-        exposure = describe(reads.attrs)
+    reads = open_reads(source, keywords=keywords)
+    exposure = describe(reads.attrs)
     if "ramp" in reads.dims:
         cause = f"holds {reads.sizes['ramp']} ramps, and a night's file must hold one"
         raise InputError(source, cause, "write each ramp to a file of its own, or fit them in Python")
-    return Frame(exposure, reads.attrs["identity"], reads.attrs["stem"], tuple(warnings))
+    return Frame(exposure, reads.attrs["identity"], reads.attrs["stem"])
 
 
 def find(raws: Iterable[str], exclude: Iterable[str], journal: Journal) -> list[str]:
@@ -51,14 +50,23 @@ def find(raws: Iterable[str], exclude: Iterable[str], journal: Journal) -> list[
 def survey(sources: list[str], keywords: Mapping[str, str], journal: Journal) -> list[Frame]:
     """The SCALES exposures among the sources, in their order. The journal is told of the others."""
     journal.listener.stage("Reading headers", len(sources))
+
+    def look(source: str) -> tuple[Frame | Exception, list[str]]:
+        with collected_warnings() as warnings:
+            try:
+                return read_frame(source, keywords), warnings
+            except Exception as error:
+                return error, warnings
+
     frames = []
-    for source, future in looked_up(lambda source: read_frame(source, keywords), sources):
-        if (error := future.exception()) is None:
-            frames.append(future.result())
-        elif isinstance(error, InputError) and error.source.startswith("--set"):
-            raise error  # it is the same for every file
+    for source, future in looked_up(look, sources):
+        found, warnings = future.result()
+        if isinstance(found, Frame):
+            frames.append(replace(found, warnings=tuple(warnings)))
+        elif isinstance(found, InputError) and found.source.startswith("--set"):
+            raise found  # it is the same for every file
         else:
-            journal.reject(source, error)
+            journal.reject(source, found, warnings)
         journal.listener.advance()
     return frames
 

@@ -4,16 +4,16 @@ import shutil
 import tempfile
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from threading import RLock
 from typing import IO, Literal
 
-from ..instrument.errors import InputError, printable
+from ..instrument.errors import InputError, NotScalesError, one_line, printable
 from ..io import files
-from .outcomes import Outcome, Summary
+from .outcomes import Outcome, State, Summary
 
 Level = Literal["note", "warning", "failed", "skipped"]
 
@@ -63,8 +63,9 @@ class Journal:
         self.tell(outcome, error)
         return outcome
 
-    def reject(self, source: str, error: BaseException) -> None:
-        self.add(Outcome.of_error(source, error), error)
+    def reject(self, source: str, error: BaseException, warnings: Iterable[str] = ()) -> None:
+        state: State = "skipped" if isinstance(error, NotScalesError) else "failed"
+        self.add(Outcome(source, state, message=one_line(source, error), warnings=tuple(warnings)), error)
 
     def tell(self, outcome: Outcome, error: BaseException | None = None) -> None:
         """Announce an outcome that is in the summary."""
@@ -107,7 +108,7 @@ class Journal:
             try:
                 yield
             except BaseException as error:
-                self.log(f"stopped: {error or type(error).__name__}")
+                self.log(f"stopped: {str(error) or type(error).__name__}")
                 raise
             finally:
                 with self._lock:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Literal
 
-from ..instrument.errors import InputError, NotScalesError, one_line
+from ..instrument.errors import InputError
 from ..io import files
 
 LEDGER = "run.jsonl"
@@ -24,10 +24,6 @@ class Outcome:
     message: str = ""  # the failure, or why it is skipped or done
     warnings: tuple[str, ...] = ()
     work: str = ""  # a hash of all that its products depend on
-
-    @classmethod
-    def of_error(cls, source: str, error: BaseException, name: str = "") -> "Outcome":
-        return cls(source, "skipped" if isinstance(error, NotScalesError) else "failed", name, one_line(source, error))
 
 
 @dataclass

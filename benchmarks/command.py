@@ -1,0 +1,48 @@
+"""Running the command in a process of its own, as users do, and measuring it."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import cycle
+from pathlib import Path
+
+# A child's peak memory as the kernel reports it starts from its parent's, so a small process is put between them.
+_MEASURE = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(status)
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    cpu_seconds: float
+    gigabytes: float  # at the peak
+    said: str
+
+
+def command(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
+    line = [sys.executable, "-S", "-c", _MEASURE, sys.executable, "-m", "scales_dask", *map(str, arguments)]
+    start = time.perf_counter()
+    done = subprocess.run(line, capture_output=True, text=True, env={**os.environ, **(env or {})})
+    seconds = time.perf_counter() - start
+    if done.returncode:
+        raise RuntimeError(f"scales-dask {arguments[0]} ended with status {done.returncode}:\n{done.stderr}")
+    cpu, peak = map(float, done.stdout.splitlines()[-1].split())
+    return Run(seconds, cpu, peak / 1e9, done.stdout + done.stderr)
+
+
+def repeated(paths: Iterable[Path], count: int, folder: Path) -> Path:
+    """A folder of `count` exposures: copies of these files in turn, each with an identity of its own."""
+    folder.mkdir(parents=True)
+    for number, path in zip(range(count), cycle(paths)):
+        copy = Path(shutil.copyfile(path, folder / f"exposure{number:05d}.fits"))
+        os.utime(copy, ns=(number, 10**18 + number * 10**9))
+    return folder
