@@ -23,7 +23,8 @@ READS = 10
 def run(work: Path, tiny: bool) -> list[Row]:
     side = 128 if tiny else 2048
     detector = Detector((side, side), cosmic_rays=0.001)
-    night = Night(work / "ramps", Imager(detector.shape), detector)
+    imager = Imager(detector.shape)
+    night = Night(work / "ramps", imager, detector)
     night.bias(4)
     night.darks(2)
     night.flats(2, reads=12)
@@ -31,7 +32,7 @@ def run(work: Path, tiny: bool) -> list[Row]:
         sd.calibrate(night.folder).save(work / "ramps.zarr")
     cal = sd.open_calibration(work / "ramps.zarr")
     light = np.geomspace(1, 0.08 * detector.well, side)
-    path = night.write("science", light, READS).path
+    path = night.write("science", light * imager.throughput, READS).path
 
     def ours(estimator: str = "likelihood"):
         return sd.fit_ramps(sd.open_reads(path), cal, estimator=estimator).compute(scheduler="synchronous")

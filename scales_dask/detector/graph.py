@@ -27,10 +27,10 @@ class Graph:
     def __init__(self, *inputs: object) -> None:
         self.token = tokenize(*inputs)
         self.tasks: dict[Any, GraphNode] = {}
-        self.arrays: dict[str, da.Array] = {}
+        self.arrays: dict[str, Any] = {}
 
     def add(self, name: str, index: tuple[int, ...], function: Callable[..., Any], *args: Any) -> TaskRef:
-        key = (f"{name}-{self.token}", *index)
+        key: Any = (f"{name}-{self.token}", *index)
         self.tasks[key] = Task(key, function, *args)
         return TaskRef(key)
 

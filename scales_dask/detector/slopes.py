@@ -159,6 +159,6 @@ def _line_variance(rate: np.ndarray, reads: int, method: Method) -> np.ndarray:
 
 def _plain(array: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     """A contiguous, read-only view or copy, so that a kernel is compiled for one type only."""
-    view = np.ascontiguousarray(array, dtype).view()
+    view: np.ndarray = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view

@@ -217,7 +217,7 @@ def test_a_pixels_ramp_with_its_fit(detector, parts):
         (lambda reads: reads.chunk(read=1), {}, r"3 chunks along 'read'; use \.chunk\(read=-1\)"),
         (lambda reads: reads[:1], {}, "fewer than two reads"),
         (lambda reads: reads[0], {}, "one read of a ramp"),
-        (lambda reads: reads.assign_coords(read=range(3))[::2], {}, "skips or reorders reads"),
+        (lambda reads: reads[::2], {}, "skips or reorders reads"),
         (lambda reads: reads[:, :20], {}, "cut out of its frame"),
         (lambda reads: reads.rename(y="row"), {}, "has dimensions"),
         (lambda reads: reads.assign_attrs(frame_time=0), {}, "no time between reads"),

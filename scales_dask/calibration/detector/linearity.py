@@ -93,7 +93,7 @@ def _slope(fill: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def _rises(terms: np.ndarray) -> np.ndarray:
-    return (_slope(np.linspace(0, 1, 13)[:, None], terms.T) > LEAST_SLOPE).all(axis=0)
+    return _slope(np.linspace(0, 1, 13)[:, None], terms.T).min(axis=0) > LEAST_SLOPE
 
 
 def _groups(sample: list[Ramp], top: np.ndarray) -> list[tuple[list[int], int]]:

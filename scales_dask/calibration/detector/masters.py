@@ -87,6 +87,7 @@ def _combine(frames: list[xr.DataArray], parts: Parts, lamp: bool) -> tuple[np.n
 def _combine_band(*images: np.ndarray, lamp: bool) -> np.ndarray:
     rate, variance, dq = (np.stack(images[field::3]) for field in range(3))
     rate[((dq & flags.DO_NOT_USE) > 0) & ((dq & flags.BAD_PIXEL) == 0)] = np.nan
+    variance[~(variance > 0)] = np.nan
     if lamp:
         scale = _to_common_level(rate)[:, None, None]
         rate *= scale

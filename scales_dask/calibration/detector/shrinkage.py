@@ -26,17 +26,18 @@ def shrink(values: np.ndarray, variance: np.ndarray, typical: np.ndarray) -> tup
     for _ in range(300):  # expectation-maximisation, with one made-up pixel in each component
         shares = (shares * (likelihood @ (1 / (shares @ likelihood))) + 1) / (chosen.size + len(widths))
 
-    mean, spread = np.empty_like(values), np.empty_like(values)
-    for y in range(0, len(values), 16):
-        rows = slice(y, y + 16)
-        value, error = values[rows].ravel(), variance[rows].ravel()
+    mean, spread = np.empty((2, values.size), values.dtype)
+    flattened = values.ravel(), variance.ravel()
+    for start in range(0, values.size, _SAMPLE):
+        piece = slice(start, start + _SAMPLE)
+        value, error = (image[piece] for image in flattened)
         odds = shares.astype(np.float32)[:, None] * _likelihood(value, error, widths)
         odds /= odds.sum(axis=0)
         kept = widths[:, None] / (widths[:, None] + error)
         factor = (odds * kept).sum(axis=0)
-        mean[rows].flat = factor * value
-        spread[rows].flat = factor * error + value**2 * (odds * (kept - factor) ** 2).sum(axis=0)
-    return mean, spread
+        mean[piece] = factor * value
+        spread[piece] = factor * error + value**2 * (odds * (kept - factor) ** 2).sum(axis=0)
+    return mean.reshape(values.shape), spread.reshape(values.shape)
 
 
 def _likelihood(values: np.ndarray, variance: np.ndarray, widths: np.ndarray) -> np.ndarray:
