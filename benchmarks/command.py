@@ -40,9 +40,8 @@ def command(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
 
 
 def repeated(paths: Iterable[Path], count: int, folder: Path) -> Path:
-    """A folder of `count` exposures: copies of these files in turn, each with an identity of its own."""
+    """A folder of `count` exposures: copies of these files in turn."""
     folder.mkdir(parents=True)
     for number, path in zip(range(count), cycle(paths)):
-        copy = Path(shutil.copyfile(path, folder / f"exposure{number:05d}.fits"))
-        os.utime(copy, ns=(number, 10**18 + number * 10**9))
+        shutil.copyfile(path, folder / f"exposure{number:05d}.fits")
     return folder
