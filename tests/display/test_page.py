@@ -29,7 +29,7 @@ def plotted(page, layer):
 
 
 def words(page):
-    return page._card.object
+    return page._card.object.text
 
 
 @pytest.fixture

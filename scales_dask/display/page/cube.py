@@ -25,7 +25,7 @@ class CubeView:
         self._entry, self._sky = Entry("", ""), ""
         self._clicked: tuple[int, int] | None = None  # until then, the brightest spaxel
         self._spaxel = (0, 0)
-        self.view = ImageView("cube", stretch="sqrt", limits="min–max", colours="viridis")
+        self.view = ImageView("cube", stretch="sqrt", limits="sky–max", colours="viridis")
         self._compass = Compass(self.view.plot)
         self._aperture = ColumnDataSource({"x": [], "y": [], "radius": []}, name="aperture")
         self.view.plot.circle("x", "y", "radius", source=self._aperture, color=style.PINK, fill_alpha=0, line_width=1.5)
@@ -118,6 +118,7 @@ class CubeView:
             "low": flux - error,
             "high": flux + error,
         }
+        self._points.tags = [self._entry.name]  # drawn last, so a script in the browser can tell what is shown
         self._aperture.data = {"x": [x], "y": [y], "radius": [max(self.radius.value, 0.5)]}
         count = self._spectrum.attrs["spaxels"]
         what = f"Sum of {count} spaxels around" if count > 1 else "Spaxel" if self._clicked else "Brightest spaxel"

@@ -17,7 +17,7 @@ class FitView:
         self.model = ImageView("model", colours="gray", follow=self.data)
         self.residual = ImageView("residual", sigmas=5, colours="berlin", follow=self.data)
         self.views = (self.data, self.model, self.residual)
-        self.verdict = pn.pane.HTML(margin=(3, 8), align="center", css_classes=["verdict"])
+        self.verdict = style.Words(margin=(3, 8), align="center")
         self.layout = style.column(
             style.controls(self.data.stretch, self.data.limits, self.verdict),
             pn.Row(*(view.pane for view in self.views), sizing_mode="stretch_both", max_height=600, margin=0),
@@ -25,7 +25,7 @@ class FitView:
 
     def show(self, fit: Reduced | None) -> None:
         if fit is None or fit.cube is None:
-            self.verdict.object = "Press <b>χ² cube</b> to fit this exposure."
+            self.verdict.say("Press <b>χ² cube</b> to fit this exposure.")
             for view in self.views:
                 view.show(None)
             return
@@ -36,7 +36,7 @@ class FitView:
         self.data.show(slope.rate.values, slope.dq.values, "Data")
         self.model.show(cube.model.values, title="Model")
         self.residual.show(pull, title="Residual over its error")
-        self.verdict.object = (
+        self.verdict.say(
             f"Reduced χ² <b>{float(cube.reduced_chi2):.3f}</b>, background <b>{float(cube.background):.3g}</b> DN/s. "
             "The first tab now shows this cube."
         )

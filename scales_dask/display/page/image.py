@@ -17,8 +17,13 @@ from . import style
 SCREEN = 700  # the most values along a side that are sent at once
 STRETCHES = {"linear": vis.LinearStretch(), "sqrt": vis.SqrtStretch(), "asinh": vis.AsinhStretch(0.03),
              "log": vis.LogStretch(300)}  # fmt: skip
-LIMITS = {"min–max": vis.MinMaxInterval(), "99.9%": vis.PercentileInterval(99.9), "99%": vis.PercentileInterval(99),
-          "zscale": vis.ZScaleInterval()}  # fmt: skip
+LIMITS = {
+    "min–max": vis.MinMaxInterval(),
+    "sky–max": vis.AsymmetricPercentileInterval(10, 100),
+    "99.9%": vis.PercentileInterval(99.9),
+    "99%": vis.PercentileInterval(99),
+    "zscale": vis.ZScaleInterval(),
+}
 # Where flags share a screen pixel, the later one here is shown.
 MARKS = {
     "bad": (flags.BAD_PIXEL | flags.FILLED | flags.NO_CALIBRATION, style.BLUE),
@@ -50,7 +55,7 @@ class ImageView:
         self.window: Window | None = None  # None until the user pans or zooms
         self._dq: np.ndarray | None = None
         self._marks: Collection[str] = ["saturated"]
-        self._colours, self._moved = colours, False
+        self._moved = False
         self._whole, self._part, self._flags = (
             ColumnDataSource(_layer(), name=f"{name}-{layer}") for layer in ("whole", "part", "flags")
         )
@@ -88,8 +93,8 @@ class ImageView:
         self.plot.js_on_change("tags", CustomJS(code="cb_obj.reset.emit()"))  # the tags hold the image's shape
         self.plot.on_event(events.RangesUpdate, lambda event: self.look_at((event.x0, event.x1, event.y0, event.y1)))
         self.plot.on_event(events.Reset, lambda _: self.look_at(None))
-        self.stretch.param.watch(lambda _: self._colour(), "value")
-        self.limits.param.watch(lambda _: self._colour(), "value")
+        self.stretch.param.watch(lambda event: self.mapper.update(palette=_palette(colours, event.new)), "value")
+        self.limits.param.watch(lambda _: self._set_limits(), "value")
 
     def show(self, image: np.ndarray | None, dq: np.ndarray | None = None, title: str = " ") -> None:
         """Show another image. The zoom is kept if its shape is the same."""
@@ -98,7 +103,7 @@ class ImageView:
         self.image, self._dq, self.plot.title.text = image, dq, title
         self.plot.axis.visible = self._bar.visible = self._layers[0].visible = image is not None
         self._whole.data = _layer(np.full((1, 1), np.nan) if image is None else image, None, _mean)
-        self._colour()
+        self._set_limits()
         self._draw_window()
 
     def mark(self, names: Collection[str]) -> None:
@@ -142,14 +147,14 @@ class ImageView:
                 numbers[joined & bits != 0] = number
         return numbers
 
-    def _colour(self) -> None:
+    def _set_limits(self) -> None:
         if self.image is None or not self._own_colours:
             return
-        step = max(1, max(self.image.shape) // 400) if self.limits.value != "min–max" else 1
+        step = max(1, max(self.image.shape) // 400) if not self.limits.value.endswith("max") else 1
         sample = self.image[::step, ::step]
         low, high = LIMITS[self.limits.value].get_limits(sample) if np.isfinite(sample).any() else (0, 1)
         high = high if high > low else low + 1
-        self.mapper.update(palette=_palette(self._colours, self.stretch.value), low=float(low), high=float(high))
+        self.mapper.update(low=float(low), high=float(high))
 
 
 _PLACE = {name: name for name in ("image", "x", "y", "dw", "dh")}
@@ -192,5 +197,5 @@ def _mean(image: np.ndarray, step: int) -> np.ndarray:
 @cache
 def _palette(colours: str, stretch: str) -> list[str]:
     """The stretch goes into the palette, so values stay as they are and the colour bar stays true."""
-    table = colormaps[colours](STRETCHES[stretch](np.linspace(0, 1, 2048)), bytes=True)
+    table = colormaps[colours](STRETCHES[stretch](np.linspace(0, 1, 1024)), bytes=True)
     return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue, _ in table]

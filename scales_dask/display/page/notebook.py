@@ -48,5 +48,5 @@ def quicklook(
     """
     pn.extension(inline=True)  # the scripts come from the kernel, not from the internet
     page = Page(open_folder(folder, [] if calibration is None else [calibration], out))
-    page.layout.param.update(sizing_mode="stretch_width", height=800, min_width=1200)
+    page.layout.param.update(sizing_mode="stretch_width", height=800)
     return Quicklook(page)

@@ -40,9 +40,9 @@ class Page:
         self.subtract = pn.widgets.RadioButtonGroup(options=[_NOTHING, _PREVIOUS, _MARKED], **small)
         self.mark_sky = pn.widgets.Button(label="Use as sky", on_click=self._mark_sky, **small)
         self.chi2 = pn.widgets.Button(label="χ² cube", on_click=self._fit_chi2, **small)
-        self._status = pn.pane.HTML(sizing_mode="stretch_width", css_classes=["status"], **small)
-        self._card = pn.pane.HTML(sizing_mode="stretch_width", margin=(6, 3), min_height=125, css_classes=["exposure"])
-        self._header = pn.pane.HTML(sizing_mode="stretch_width", css_classes=["header"])
+        self._status = style.Words(margin=(0, 3))
+        self._card = style.Words(margin=(6, 3), min_height=125)
+        self._header = style.Words()
         self._tabs = pn.Tabs(
             ("Image and cube", pn.Row(self.slope.layout, self.cube.layout, sizing_mode="stretch_both")),
             ("χ² fit", self.fit.layout),
@@ -66,7 +66,9 @@ class Page:
             margin=(0, 10, 0, 0),
         )
         looks = {"background": style.BACKGROUND, "padding": "6px 10px"}
-        self.layout = pn.Row(side, self._tabs, sizing_mode="stretch_both", min_height=640, margin=0, styles=looks)
+        self.layout = pn.Row(
+            side, self._tabs, sizing_mode="stretch_both", min_height=640, min_width=1330, margin=0, styles=looks
+        )
         style.dress(self.layout)
 
         self.follow.param.watch(lambda _: self._follow(), "value")
@@ -85,7 +87,7 @@ class Page:
         calibrated = "" if self.catalogue.calibration else '<span class="warning">no calibration</span> · '
         entries = self.catalogue.entries
         where = f'<p class="faint">{text(self.catalogue.folder)}</p>'
-        self._status.object = f"{where}<p>{calibrated}{len(entries)} exposures · {text(self.catalogue.status)}</p>"
+        self._status.say(f"{where}<p>{calibrated}{len(entries)} exposures · {text(self.catalogue.status)}</p>")
         changed = entries is not self._listed
         if changed:
             self._listed = entries
@@ -152,8 +154,8 @@ class Page:
                 sky = None
                 remarks.append(entry.brief(one_line(entry.source, error)))
         with pn.io.hold():
-            self._card.object = _card(entry, remarks)
-            self._header.object = _header(shown.slope) if shown else ""
+            self._card.say(_card(entry, remarks))
+            self._header.say(_header(shown.slope) if shown else "")
             self.mark_sky.disabled, self.chi2.disabled = shown is None, shown is None or shown.cube is None
             shift = (entry.figures.get("shift_x", 0), entry.figures.get("shift_y", 0)) if entry else (0, 0)
             self.slope.show(shown and shown.slope, f"Slope, less {sky.name}" if sky else "Slope", shift)
@@ -210,7 +212,12 @@ def _card(entry: Entry | None, remarks: list[str]) -> str:
         return '<h2>No exposure yet</h2><p class="faint">Each one appears here as soon as its file is whole.</p>'
     saturated = entry.figures.get("saturated")
     boxes = [
-        ("saturated", saturated and 100 * saturated, "{:.3g} %", (saturated or 0) > SATURATION_ALARM),
+        (
+            "saturated",
+            saturated and 100 * saturated,
+            "{:.2g} %" if (saturated or 0) < 0.1 else "{:.0f} %",
+            (saturated or 0) > SATURATION_ALARM,
+        ),
         ("peak, DN/s", entry.figures.get("peak"), "{:,.0f}", False),
         ("sky, DN/s", entry.figures.get("sky"), "{:,.1f}", False),
         ("flexure, pixel", entry.flexure, "{:.2f}", False),

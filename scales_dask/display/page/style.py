@@ -4,7 +4,7 @@ from html import escape
 from typing import Any
 
 import panel as pn
-from bokeh.models import Plot, UIElement
+from bokeh.models import Div, Plot, UIElement
 from bokeh.plotting import figure
 
 from ...instrument import flags
@@ -19,7 +19,7 @@ CSS = f"""
   --color: {TEXT}; --background-color: {SURFACE}; --border-color: {LINE}; --divider-color: {LINE};
   --hover-color: {LINE}; --surface-background-color: {SURFACE}; --icon-color: {FAINT};
   --active-bg: #24506e; --inactive-bg: {LINE}; --active-fg: {BLUE}; --active-border: {BLUE};
-  color: {TEXT}; color-scheme: dark;
+  font-family: Helvetica, Arial, sans-serif !important; color: {TEXT}; color-scheme: dark;
 }}
 .bk-input, select.bk-input {{ background-color: {SURFACE}; color: {TEXT}; padding-block: 0; min-height: 26px }}
 select.bk-input:not([multiple]):not([size]) {{ appearance: auto; background-image: none; padding-inline: 5px 0 }}
@@ -42,6 +42,7 @@ select.bk-input:not([multiple]):not([size]) {{ appearance: auto; background-imag
 .slick-cell {{ border-color: transparent; border-bottom-color: {SURFACE}; font-variant-numeric: tabular-nums }}
 .slick-cell.selected {{ background: #24506e }}
 .slick-cell.active {{ border-color: transparent }}
+.bk-clearfix {{ width: 100% }}
 h1 {{ font-size: 17px; margin: 0 }}
 h2 {{ font-size: 15px; margin: 0 0 2px; overflow-wrap: anywhere }}
 p {{ margin: 3px 0; overflow-wrap: anywhere }}
@@ -97,6 +98,18 @@ def dress(layout: pn.viewable.Viewable) -> None:
             for element in (model, model.toolbar) if isinstance(model, Plot) else (model,):
                 if isinstance(element, UIElement):
                     element.stylesheets = [CSS]
+
+
+class Words(pn.pane.Bokeh):
+    """HTML that changes. In a notebook, each change of Panel's own HTML pane would fetch its styles from a CDN."""
+
+    priority = False  # Panel must not pick this for other Bokeh models
+
+    def __init__(self, **placing: Any) -> None:
+        super().__init__(Div(disable_math=True, sizing_mode="stretch_width"), sizing_mode="stretch_width", **placing)
+
+    def say(self, html: str) -> None:
+        self.object.text = html
 
 
 def controls(*widgets: pn.viewable.Viewable) -> pn.Row:

@@ -51,8 +51,8 @@ class ExposureTable:
         dots = trend.scatter("when", "sky", source=self._source, size=6, color=style.BLUE, line_color=None)
         dots.nonselection_glyph = dots.glyph
         dots.selection_glyph = dots.glyph.clone(fill_color=style.AMBER)
-        trend.y_range.range_padding = 0.3
-        trend.xaxis.formatter.context = None
+        trend.y_range.range_padding, trend.x_range.default_span = 0.3, 600_000
+        trend.xaxis[0].formatter.update(context=None, seconds="%T", minsec="%T", minutes="%H:%M", hours="%H:%M")
         trend.yaxis.ticker.desired_num_ticks = 3
         self.trend = pn.pane.Bokeh(trend, sizing_mode="stretch_width", height=130, margin=0)
         trend.update(sizing_mode="stretch_width", height=130)
