@@ -21,6 +21,7 @@ SCALARS = {
     "shift_y": "SHIFTY",
     "shift_error": "SHIFTERR",
     "background": "BACKGRND",
+    "stripe_variance": "STRIPVAR",
     "reduced_chi2": "REDCHI2",
 }
 CREATOR = f"scales-dask {__version__}"
@@ -29,6 +30,8 @@ _COMMENTS = {
     "GAIN": "[electron/DN]",
     "SHIFTX": "[pixel] flexure in detector x",
     "SHIFTY": "[pixel] flexure in detector y",
+    "STRIPVAR": "[DN2/s2] variance of a voxel from stripes",
+    "BINROWS": "[pixel] detector rows from one bin to the next",
     "SHIFTERR": "[pixel] error of the measured flexure",
     "BACKGRND": "[DN/s] undispersed background in a pixel",
     "REDCHI2": "reduced chi-square of the fit",
@@ -109,6 +112,8 @@ def with_scalars_and_indices(dataset: xr.Dataset) -> xr.Dataset:
         }
         scalars = {name: np.float64(dataset.attrs[key]) for name, key in SCALARS.items() if key in dataset.attrs}
         dataset = dataset.assign_coords(indices).assign(scalars)
+    if "rate" in dataset:
+        dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in IMAGE})
     return labelled(dataset)
 
 

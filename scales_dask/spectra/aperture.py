@@ -6,6 +6,7 @@ import xarray as xr
 from ..instrument import flags
 from ..instrument.variables import CUBE, labelled
 from .covariance import full_matrix
+from .stripes import shared_stripes
 
 
 def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Dataset:
@@ -35,13 +36,16 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
     inside = distance <= radius
     inside.flat[distance.argmin()] = True
     row, column = np.nonzero(inside)
-    box = cube[["flux", "variance", "dq", "correlation"]].isel(
+    box = cube.drop_vars(["model", "residual"], errors="ignore").isel(
         lens_y=slice(row.min(), row.max() + 1), lens_x=slice(column.min(), column.max() + 1)
     )
     box = box.compute().transpose(..., *CUBE)
-    flux, variance, dq, correlation = (box[name].values[..., row - row.min(), column - column.min()] for name in box)
+    names = ("flux", "variance", "dq", "correlation", "detector_x", "detector_y")
+    flux, variance, dq, correlation, *places = (
+        box[n].values[..., row - row.min(), column - column.min()] for n in names
+    )
 
-    covariance = full_matrix(variance.astype(float), correlation)
+    covariance = full_matrix(variance.astype(float), correlation) + shared_stripes(box, places, correlation)
     missing = np.isnan(flux).any(axis=1)
     covariance[missing] = covariance[:, missing] = np.nan
     variables = {

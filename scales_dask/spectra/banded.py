@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..instrument.compiled import kernel
+from ..instrument.compiled import inner
 
 FREE, LOW, HIGH = 0, -1, 1
 
 
-@kernel
+@inner
 def factorise(matrix: np.ndarray, held: np.ndarray, first: int, last: int, factor: np.ndarray) -> None:
     """LDLᵀ of the free bins: factor[b, 0] is 1/D, which is 0 for a held bin, and factor[b, k] is L(b + k, b)."""
     band = matrix.shape[1]
@@ -26,7 +26,7 @@ def factorise(matrix: np.ndarray, held: np.ndarray, first: int, last: int, facto
             factor[b, k] = multiplier
 
 
-@kernel
+@inner
 def solve(factor: np.ndarray, first: int, last: int, values: np.ndarray) -> None:
     """Replace a right-hand side by the solution for the free bins, and by zero for the held ones."""
     band = factor.shape[1]
@@ -42,7 +42,7 @@ def solve(factor: np.ndarray, first: int, last: int, values: np.ndarray) -> None
         values[b] = value
 
 
-@kernel
+@inner
 def invert(factor: np.ndarray, first: int, last: int, inverse: np.ndarray) -> None:
     """The band of the inverse, by Takahashi's recurrence."""
     band = factor.shape[1]
@@ -61,7 +61,7 @@ def invert(factor: np.ndarray, first: int, last: int, inverse: np.ndarray) -> No
         inverse[b, 0] = diagonal
 
 
-@kernel
+@inner
 def _less_product(matrix: np.ndarray, vector: np.ndarray, first: int, last: int, values: np.ndarray) -> None:
     for b in range(first, last):
         values[b] -= matrix[b, 0] * vector[b]
@@ -70,7 +70,7 @@ def _less_product(matrix: np.ndarray, vector: np.ndarray, first: int, last: int,
             values[b + k] -= matrix[b, k] * vector[b]
 
 
-@kernel
+@inner
 def bounded_step(
     matrix: np.ndarray,
     factor: np.ndarray,

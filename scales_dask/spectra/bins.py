@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..instrument.errors import InputError
 from .optics import Optics
 
 NARROWEST = 0.25  # pixels along the trace
@@ -45,7 +46,9 @@ def choose_bins(optics: Optics, count: int | None = None) -> Bins:
         count = int(np.ceil(length / natural - 0.2))
     most = int(length / NARROWEST)
     if not isinstance(count, int | np.integer) or not 1 <= count <= most:
-        raise ValueError(f"bins is {count!r}; traces {length:.0f} pixels long allow a whole number from 1 to {most}")
+        raise InputError(
+            f"bins={count!r}", f"the traces are {length:.0f} pixels long", f"give a whole number from 1 to {most}"
+        )
     merge = max(1, round(length / count / natural))
     fraction = np.linspace(0, 1, count * merge + 1)
     even = steps.max() < UNEVEN * steps.min()

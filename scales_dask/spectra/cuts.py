@@ -1,252 +1,265 @@
 """Horne's fit of the traces' cross-profiles to one detector row at a time.
 
 The profiles of neighbouring traces overlap in their wings, so a row's amplitudes are solved together. That system
-is tridiagonal, and with no overlap it is Horne's ΣwPd / ΣwP².
+is tridiagonal, and with no overlap it is Horne's ΣwPd / ΣwP². Indices are unsigned, which spares a test on each.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as index
 
-from ..instrument.compiled import kernel
+from ..instrument.compiled import inner, kernel
 from .pixels import Pixels
-from .simd import LANES, inline, load, splat, store, total
+from .simd import LANES, load, splat, store, total
 from .splines import taps
-from .traces import Tables
+from .traces import Traces
 
 CLOSEST = 3.0  # pixels: a cut beyond its trace's end gives way to any other this near
 
+# What is kept of each cut. One that was not made has no coverage.
+AMPLITUDE = 0  # DN/s in the row
+VARIANCE = 1  # of white noise, with what the neighbours add
+PLAIN_VARIANCE = 2  # Horne's, without them
+STRIPE_VARIANCE = 3
+COVERAGE = 4  # the share of the profile on usable pixels
+SATURATED = 5
+
+_DIAGONAL, _LINK, _PULL, _LEVEL, _SQUARES, _COVERAGE, _PIVOT, _AMPLITUDE, _RESPONSE, _VARIANCE = range(10)
+_ONE, _RIDGE = np.float32(1), np.float32(1e-5)
+
 
 class Cuts(NamedTuple):
-    """Each array but `first_row` is (lenslet, row - first_row). A cut that was not made has no coverage."""
+    first_row: np.ndarray  # (lenslet,)
+    values: np.ndarray  # (lenslet, row - first_row, quantity)
 
-    first_row: np.ndarray
-    amplitude: np.ndarray  # DN/s in the row
-    variance: np.ndarray
-    plain_variance: np.ndarray  # Horne's, which knows of neither neighbours nor stripes
-    coverage: np.ndarray  # the share of the profile on usable pixels
-    saturated: np.ndarray
+
+class _Field(NamedTuple):
+    """The traces, and how far down the detector each has been followed."""
+
+    edge_x: np.ndarray
+    edge_y: np.ndarray
+    terms: np.ndarray
+    profiles: np.ndarray
+    queue: np.ndarray
+    spill: float
+    counts: np.ndarray  # of the lenslets that have begun, and of those that have not yet ended
+    bin: np.ndarray  # (lenslet,): in the present row
+    line: np.ndarray  # (lenslet, 6): x and y at the bin's start, dx/dy, y at its end, and at the band's two ends
+    splines: np.ndarray  # (lenslet, coefficient): the bin's profile
 
 
 class _Row(NamedTuple):
-    """Working space. The first arrays are by lenslet, the next by cut in the order of x, the last by pixel."""
+    """The present row. The first arrays are by cut in the order of x, the last three by pixel with a margin."""
 
-    bin: np.ndarray
-    splines: np.ndarray
     lenslet: np.ndarray
     x: np.ndarray
     beyond: np.ndarray  # rows past the end of the band; negative within it
     made: np.ndarray  # the places, in the three arrays above, of the cuts that are made
+    left: np.ndarray
+    profile: np.ndarray  # (1 + cut, 2 × width): zeros follow each, for the overlap with the next
     sums: np.ndarray
     data: np.ndarray
     weight: np.ndarray
     usable: np.ndarray
-    previous: np.ndarray  # the profile of the cut to the left
 
 
-_DIAGONAL, _LINK, _PULL, _LEVEL, _SQUARES, _COVERAGE, _PIVOT, _AMPLITUDE, _RESPONSE, _VARIANCE = range(10)
+def _workspace(traces: Traces, columns: int) -> tuple[_Field, _Row]:
+    tables, count = traces.tables, len(traces.queue)
+    line, splines = np.empty((count, 6), np.float32), np.empty((count, tables.profiles[0, 0].size), np.float32)
+    fixed = (tables.edge_x, tables.edge_y, tables.field, tables.profiles, traces.queue, traces.spill)
+    lenslet, made, left = np.empty((3, count), np.uint64)
+    x, beyond = np.empty((2, count), np.float32)
+    profile, sums = np.zeros((count + 1, 2 * tables.width), np.float32), np.zeros((count + 1, 10), np.float32)
+    pixels = np.zeros((3, columns + 2 * tables.width), np.float32)
+    field = _Field(*fixed, np.zeros(2, np.int64), np.zeros(count, np.int64), line, splines)
+    return field, _Row(lenslet, x, beyond, made, left, profile, sums, *pixels)
 
 
-@kernel
-def _workspace(tables: Tables, columns: int) -> _Row:
-    count, padded = len(tables.x), columns + 2 * tables.width
-    return _Row(
-        np.full(count, -1),
-        np.empty((count, 2 * tables.profiles.shape[3]), np.float32),
-        np.empty(count, np.int64),
-        np.empty(count, np.float32),
-        np.empty(count, np.float32),
-        np.empty(count, np.int64),
-        np.zeros((count + 1, 10), np.float32),
-        np.zeros(padded, np.float32),
-        np.zeros(padded, np.float32),
-        np.zeros(padded, np.float32),
-        np.zeros((count + 1, 2 * tables.width), np.float32),
-    )
+def fit_cuts(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float, stripes: float) -> Cuts:
+    """Fit every row. `stripes` is the covariance of two nearby pixels of one row."""
+    low, high = traces.tables.edge_y[:, 0], traces.tables.edge_y[:, -1]
+    first_row = np.floor(low + shift[1] - traces.spill).astype(np.int64) - 1
+    cuts = Cuts(first_row, np.zeros((len(low), int((high - low).max() + 2 * traces.spill) + 5, 6), np.float32))
+    _fit_rows(pixels, *_workspace(traces, pixels.data.shape[1]), *shift, background, stripes, *cuts)
+    return cuts
 
 
-@kernel
-def _move_to(
-    y: float, tables: Tables, spill: float, row: _Row, listed: int, columns: int, dx: float
-) -> tuple[int, int]:
-    """Bring the first `listed` lenslets to this y, drop those that have ended, and sort the rest by x.
+def explained(
+    pixels: Pixels, traces: Traces, rows: np.ndarray, floors: np.ndarray, dx: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """For each shift in x, by how much the cuts lower χ² in these rows, less their floors; and the number of cuts."""
+    gains = np.zeros(len(dx))
+    return gains, _try_shifts(pixels, *_workspace(traces, pixels.data.shape[1]), rows, floors, dx, gains)
 
-    Returns how many are left, and how many of them get a cut.
-    """
-    edge_x, edge_y, field, profiles = tables.edge_x, tables.edge_y, tables.field, tables.profiles
-    lenslet, xs, beyonds, bin_of, splines, made = row.lenslet, row.x, row.beyond, row.bin, row.splines, row.made
-    bins, size = edge_x.shape[1] - 1, splines.shape[1]
+
+@inner
+def _enter_bin(field: _Field, i: int, y: float) -> None:
+    edge_x, edge_y, line, size = field.edge_x, field.edge_y, field.line, field.splines.shape[1]
+    b, bins = field.bin[i], edge_x.shape[1] - 1
+    while b < bins - 1 and edge_y[i, b + 1] < y:
+        b += 1
+    field.bin[i] = b
+    line[i, 0], line[i, 1] = edge_x[i, b], edge_y[i, b]
+    line[i, 2] = (edge_x[i, b + 1] - edge_x[i, b]) / (edge_y[i, b + 1] - edge_y[i, b])
+    line[i, 3] = edge_y[i, b + 1] if b < bins - 1 else np.inf
+    for k in range(0, size, LANES):
+        summed = load(field.profiles, b * 6 * size + k)
+        for term in range(1, 6):
+            summed += splat(field.terms[i, term]) * load(field.profiles, (b * 6 + term) * size + k)
+        store(field.splines, np.int64(i) * size + k, summed)
+
+
+@inner
+def _move_to(y: np.float32, field: _Field, row: _Row, columns: int, dx: float) -> int:
+    """List the traces that cross this y in the order of x, and return how many of them get a cut."""
+    line, lenslet, xs, beyond = field.line, row.lenslet, row.x, row.beyond
+    begun, listed = field.counts[0], field.counts[1]
+    while begun < len(field.queue) and field.edge_y[field.queue[begun], 0] - field.spill <= y:
+        new = field.queue[begun]
+        line[new, 3], line[new, 4], line[new, 5] = -np.inf, field.edge_y[new, 0], field.edge_y[new, -1]
+        lenslet[listed] = new
+        begun, listed = begun + 1, listed + 1
     kept = 0
     for n in range(listed):
-        i = lenslet[n]
-        if y > edge_y[i, bins] + spill:
+        i = lenslet[index(n)]
+        if y - line[i, 5] > field.spill:
             continue
-        b = max(bin_of[i], 0)
-        while b < bins - 1 and edge_y[i, b + 1] < y:
-            b += 1
-        if b != bin_of[i]:
-            bin_of[i] = b
-            for k in range(0, size, LANES):
-                summed = load(profiles, b * 6 * size + k)
-                for term in range(1, 6):
-                    summed += splat(field[i, term]) * load(profiles, (b * 6 + term) * size + k)
-                store(splines, i * size + k, summed)
-        x = edge_x[i, b] + (y - edge_y[i, b]) * (edge_x[i, b + 1] - edge_x[i, b]) / (edge_y[i, b + 1] - edge_y[i, b])
+        if y > line[i, 3]:
+            _enter_bin(field, i, y)
+        x = line[i, 0] + (y - line[i, 1]) * line[i, 2]
         place = kept
-        while place > 0 and xs[place - 1] > x:
-            lenslet[place], xs[place], beyonds[place] = lenslet[place - 1], xs[place - 1], beyonds[place - 1]
+        while place > 0 and xs[index(place - 1)] > x:
+            to, origin = index(place), index(place - 1)
+            lenslet[to], xs[to], beyond[to] = lenslet[origin], xs[origin], beyond[origin]
             place -= 1
-        lenslet[place], xs[place], beyonds[place] = i, x, max(edge_y[i, 0] - y, y - edge_y[i, bins]) - 0.5
+        to = index(place)
+        lenslet[to], xs[to], beyond[to] = i, x, max(line[i, 4] - y, y - line[i, 5]) - np.float32(0.5)
         kept += 1
+    field.counts[0], field.counts[1] = begun, kept
     count = 0
     for n in range(kept):
-        gives_way = beyonds[n] > 0 and (
-            (n > 0 and xs[n] - xs[n - 1] < CLOSEST and beyonds[n - 1] <= beyonds[n])
-            or (n + 1 < kept and xs[n + 1] - xs[n] < CLOSEST and beyonds[n + 1] < beyonds[n])
+        gives_way = beyond[n] > 0 and (
+            (n > 0 and xs[n] - xs[n - 1] < CLOSEST and beyond[n - 1] <= beyond[n])
+            or (n + 1 < kept and xs[n + 1] - xs[n] < CLOSEST and beyond[n + 1] < beyond[n])
         )
-        if not gives_way and 0 <= xs[n] + dx < columns:
-            made[count] = n
-            count += 1
-    return kept, count
+        row.made[index(count)] = n
+        count += not gives_way and 0 <= xs[n] + dx < columns
+    return count
 
 
-@inline
-def _take_row(pixels: Pixels, y: int, background: float, row: _Row, pad: int) -> None:
-    data, weight = pixels.data[y], pixels.weight[y]
-    into_data, into_weight, into_usable = row.data[pad:], row.weight[pad:], row.usable[pad:]
-    for x in range(len(data)):
-        into_data[x] = data[x] - np.float32(background)
-    for x in range(len(data)):
-        into_weight[x] = weight[x]
-        into_usable[x] = weight[x] > 0
+@inner
+def _take_row(pixels: Pixels, y: int, background: float, row: _Row) -> None:
+    margin, at = row.profile.shape[1] // 2, index(y)
+    for x in range(pixels.data.shape[1]):
+        row.data[index(margin + x)] = pixels.data[at, x] - np.float32(background)
+    for x in range(pixels.data.shape[1]):
+        row.weight[index(margin + x)] = pixels.weight[at, x]
+        row.usable[index(margin + x)] = pixels.weight[at, x] > 0
 
 
-@kernel
-def _fit_row(row: _Row, count: int, width: int, dx: float, prior: float) -> None:
-    """Fill `row.sums` for the cuts that are made. _RESPONSE is the amplitude that a row of ones would give."""
-    sums, splines, previous, made, xs, lenslet = row.sums, row.splines, row.previous, row.made, row.x, row.lenslet
-    data, weights, usable = row.data, row.weight, row.usable
-    size = splines.shape[1]
-    last_left = -width
+@inner
+def _sum_cuts(field: _Field, row: _Row, count: int, dx: float, prior: float) -> None:
+    """Evaluate each cut's profile, and sum it against the row and against the profile to its left."""
+    sums, splines, profiles = row.sums, field.splines, row.profile
+    size, width = splines.shape[1], profiles.shape[1] // 2
     for n in range(count):
-        x = xs[made[n]] + dx
+        x = row.x[row.made[n]] + dx
         centre, phase, tap = taps(x)
-        left = min(max(int(np.floor(x)) + 1 + width // 2, 0), len(data) - width)  # in the padded row
-        at = lenslet[made[n]] * size + int(np.floor(x)) + 1 - centre
-        even, odd = (at + size // 2, at + 1) if phase else (at, at + size // 2)
+        after = int(x + width) + 1 - width  # the first pixel beyond x
+        row.left[n] = min(max(after + width // 2, 0), len(row.data) - width)
+        at = np.int64(row.lenslet[row.made[n]]) * size + after - centre
+        even, odd = at + phase * (size // 2), at + size // 2 + phase * (1 - size // 2)
         for k in range(0, width, LANES):
             first = splat(tap[0]) * load(splines, even + k) + splat(tap[1]) * load(splines, odd + k)
             second = splat(tap[2]) * load(splines, even + k + 1) + splat(tap[3]) * load(splines, odd + k + 1)
-            store(previous, (n + 1) * 2 * width + k, first + second)
-        sums[n, _PIVOT] = left
+            store(profiles, (n + 1) * 2 * width + k, first + second)
+    last_left = -width
     for n in range(count):
-        left = int(sums[n, _PIVOT])
+        left = np.int64(row.left[n])
         before = n * 2 * width + min(left - last_left, width)
         diagonal = link = pull = level = squares = covered = splat(0)
         for k in range(0, width, LANES):
-            profile = load(previous, (n + 1) * 2 * width + k)
-            weighted = profile * load(weights, left + k)
+            profile = load(profiles, (n + 1) * 2 * width + k)
+            weighted = profile * load(row.weight, left + k)
             diagonal += weighted * profile
-            link += weighted * load(previous, before + k)
-            pull += weighted * load(data, left + k)
+            link += weighted * load(profiles, before + k)
+            pull += weighted * load(row.data, left + k)
             level += weighted
             squares += weighted * weighted
-            covered += profile * load(usable, left + k)
+            covered += profile * load(row.usable, left + k)
         last_left = left
-        sums[n, _DIAGONAL] = total(diagonal) * np.float32(1 + 1e-5) + prior
+        sums[n, _DIAGONAL] = total(diagonal) * (_ONE + _RIDGE) + np.float32(prior)
         sums[n, _LINK], sums[n, _PULL], sums[n, _LEVEL] = total(link), total(pull), total(level)
         sums[n, _SQUARES], sums[n, _COVERAGE] = total(squares), total(covered)
 
+
+@inner
+def _solve_row(sums: np.ndarray, count: int) -> None:
+    """Each cut's amplitude and its variance, and the amplitude that a row of ones would give."""
     inverse = amplitude = response = np.float32(0)
     for n in range(count):
-        multiplier = sums[n, _LINK] * inverse
-        inverse = np.float32(1) / max(sums[n, _DIAGONAL] - multiplier * sums[n, _LINK], sums[n, _DIAGONAL] * 1e-5)
+        diagonal, link = sums[n, _DIAGONAL], sums[n, _LINK]
+        multiplier = link * inverse
+        inverse = _ONE / max(diagonal - link * link * inverse, diagonal * _RIDGE)
         amplitude, response = sums[n, _PULL] - multiplier * amplitude, sums[n, _LEVEL] - multiplier * response
         sums[n, _PIVOT], sums[n, _AMPLITUDE], sums[n, _RESPONSE] = inverse, amplitude, response
-    variance = amplitude = response = sums[count, _LINK] = np.float32(0)
-    for n in range(count - 1, -1, -1):
+    variance = amplitude = response = link = np.float32(0)
+    for back in range(count):
+        n = index(count - 1 - back)
         inverse = sums[n, _PIVOT]
-        multiplier = sums[n + 1, _LINK] * inverse
+        multiplier = link * inverse
         amplitude = sums[n, _AMPLITUDE] * inverse - multiplier * amplitude
         response = sums[n, _RESPONSE] * inverse - multiplier * response
         variance = inverse + multiplier * multiplier * variance
         sums[n, _AMPLITUDE], sums[n, _RESPONSE], sums[n, _VARIANCE] = amplitude, response, variance
-
-
-@inline
-def _admit(y: float, tables: Tables, spill: float, queue: np.ndarray, admitted: int, row: _Row, listed: int) -> int:
-    """List the lenslets that have begun by this y, and return how many they are."""
-    new = 0
-    while admitted + new < len(queue) and tables.edge_y[queue[admitted + new], 0] - spill <= y:
-        row.lenslet[listed + new] = queue[admitted + new]
-        new += 1
-    return new
+        link = sums[n, _LINK]
 
 
 @kernel
-def fit_cuts(
+def _fit_rows(
     pixels: Pixels,
-    tables: Tables,
-    queue: np.ndarray,
-    spill: float,
-    shift: np.ndarray,
+    field: _Field,
+    row: _Row,
+    dx: float,
+    dy: float,
     background: float,
     stripes: float,
-) -> Cuts:
-    """Fit every row.
-
-    `queue` is the lenslets in the order in which they begin, `spill` the rows that a trace lights beyond its
-    band, and `stripes` the covariance of two nearby pixels of one row.
-    """
+    first_row: np.ndarray,
+    values: np.ndarray,
+) -> None:
     height, columns = pixels.data.shape
-    first_row = np.floor(tables.edge_y[:, 0] + shift[1] - spill).astype(np.int64) - 1
-    shape = (len(first_row), int(np.max(tables.edge_y[:, -1] - tables.edge_y[:, 0]) + 2 * spill) + 5)
-    amplitude, variance, plain = np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    coverage, saturated = np.zeros(shape, np.float32), np.zeros(shape, np.bool_)
-    row = _workspace(tables, columns)
-    sums, made, lenslet, xs, lost = row.sums, row.made, row.lenslet, row.x, pixels.lost
-    admitted = listed = 0
+    sums = row.sums
     for y in range(height):
-        new = _admit(y - shift[1], tables, spill, queue, admitted, row, listed)
-        admitted += new
-        listed, count = _move_to(y - shift[1], tables, spill, row, listed + new, columns, shift[0])
-        _take_row(pixels, y, background, row, tables.width)
-        _fit_row(row, count, tables.width, shift[0], pixels.prior)
+        count = _move_to(np.float32(y - dy), field, row, columns, dx)
+        _take_row(pixels, y, background, row)
+        _sum_cuts(field, row, count, dx, pixels.prior)
+        _solve_row(sums, count)
         for n in range(count):
-            i = lenslet[made[n]]
-            r, alone = y - first_row[i], np.float32(1) / sums[n, _DIAGONAL]
-            shared = max(sums[n, _RESPONSE] ** 2 - sums[n, _SQUARES] * alone * alone, 0)
-            amplitude[i, r], variance[i, r] = sums[n, _AMPLITUDE], sums[n, _VARIANCE] + stripes * shared
-            plain[i, r], coverage[i, r] = alone, sums[n, _COVERAGE]
-            if coverage[i, r] < 0.9:
-                x = int(xs[made[n]] + shift[0])
-                saturated[i, r] = lost[y, x] or lost[y, min(x + 1, columns - 1)]
-    return Cuts(first_row, amplitude, variance, plain, coverage, saturated)
+            i = row.lenslet[row.made[n]]
+            r, alone = index(y - first_row[i]), _ONE / sums[n, _DIAGONAL]
+            values[i, r, AMPLITUDE], values[i, r, VARIANCE] = sums[n, _AMPLITUDE], sums[n, _VARIANCE]
+            values[i, r, PLAIN_VARIANCE], values[i, r, COVERAGE] = alone, sums[n, _COVERAGE]
+            # Each pixel's own share of the stripes is in its variance already.
+            shared = sums[n, _RESPONSE] * sums[n, _RESPONSE] - sums[n, _SQUARES] * alone * alone
+            values[i, r, STRIPE_VARIANCE] = np.float32(stripes) * max(shared, np.float32(0))
+            if sums[n, _COVERAGE] < 0.9:
+                x = int(row.x[row.made[n]] + dx)
+                values[i, r, SATURATED] = pixels.lost[y, x] or pixels.lost[y, min(x + 1, columns - 1)]
 
 
 @kernel
-def explained(
-    pixels: Pixels,
-    tables: Tables,
-    queue: np.ndarray,
-    spill: float,
-    rows: np.ndarray,
-    floors: np.ndarray,
-    dx: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    """For each shift in x, by how much the cuts lower χ² in these rows, less their floors; and the number of cuts."""
-    columns = pixels.data.shape[1]
-    row = _workspace(tables, columns)
-    gains = np.zeros(len(dx))
-    admitted = listed = cuts = 0
-    for y, floor in zip(rows, floors):  # noqa: B905 (numba has no `strict`)
-        new = _admit(y, tables, spill, queue, admitted, row, listed)
-        admitted += new
-        listed, count = _move_to(float(y), tables, spill, row, listed + new, columns, 0.0)
-        _take_row(pixels, y, floor, row, tables.width)
+def _try_shifts(
+    pixels: Pixels, field: _Field, row: _Row, rows: np.ndarray, floors: np.ndarray, dx: np.ndarray, gains: np.ndarray
+) -> int:
+    cuts = 0
+    for k in range(len(rows)):
+        count = _move_to(np.float32(rows[k]), field, row, pixels.data.shape[1], 0.0)
+        _take_row(pixels, rows[k], floors[k], row)
         cuts += count
         for trial in range(len(dx)):
-            _fit_row(row, count, tables.width, dx[trial], pixels.prior)
+            _sum_cuts(field, row, count, dx[trial], pixels.prior)
+            _solve_row(row.sums, count)
             for n in range(count):
                 gains[trial] += row.sums[n, _AMPLITUDE] * row.sums[n, _PULL]
-    return gains, cuts
+    return cuts

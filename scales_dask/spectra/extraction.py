@@ -98,7 +98,7 @@ def extract_cube(
         "dq": (CUBE, shape, flags.DTYPE),
         "correlation": (("lag", *CUBE), (traces.lags, *shape), np.float32),
     }
-    scalars = ["shift_x", "shift_y", "shift_error", "background", *(["reduced_chi2"] if fit else [])]
+    scalars = ["shift_x", "shift_y", "shift_error", "background", "stripe_variance", *(["reduced_chi2"] if fit else [])]
     outputs |= dict.fromkeys(scalars, ((), (), float))
     sources = dict.fromkeys(outputs, cube)
     if residuals:
@@ -124,7 +124,8 @@ def extract_cube(
         "detector_x": (CUBE[1:], x),
         "detector_y": (CUBE[1:], y),
     }
-    return labelled(xr.Dataset(variables, coords, {**slope.attrs, "REFWAVE": optics.middle}))
+    rows = float(np.diff(optics.mean_track(optics.band)[1])[0]) / shape[0]
+    return labelled(xr.Dataset(variables, coords, {**slope.attrs, "REFWAVE": optics.middle, "BINROWS": round(rows, 4)}))
 
 
 def _tiles(slope: xr.Dataset, graph: dict) -> tuple[list[da.Array], list[list[TaskRef]]]:
@@ -158,12 +159,16 @@ def _residual(frame: Frame, fit: Fit) -> dict[str, np.ndarray]:
 
 
 def _cube(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> dict[str, np.ndarray]:
+    spectra = (fit or optimal).spectra
+    sample = slice(None, None, 1 + len(spectra.flux) // 100)
+    striped = (spectra.covariance[0, sample] * optimal.stripe_share[sample])[spectra.dq[sample] & flags.DO_NOT_USE == 0]
     scalars = {
+        "stripe_variance": np.median(striped) if striped.size else 0,
         "shift_x": frame.shift[0],
         "shift_y": frame.shift[1],
         "shift_error": frame.shift_error,
         "background": frame.background,
         "reduced_chi2": fit.reduced_chi2 if fit else np.nan,
     }
-    arrays = lay_out((fit or optimal).spectra, optimal.blank, setup.traces, setup.throughput())
+    arrays = lay_out(spectra, optimal.blank, setup.traces, setup.throughput())
     return arrays | {name: np.array(value, float) for name, value in scalars.items()}

@@ -51,7 +51,7 @@ def _search(pixels: Pixels, traces: Traces) -> float | None:
     brightest = np.argsort(pixels.data[::4].sum(axis=1))[-6:] * 4  # for a star on a dark sky
     rows = np.union1d(np.linspace(*lit, 20)[1:-1].astype(int), brightest)
     floors = np.quantile(pixels.data[rows, ::3], 0.2, axis=1, method="nearest").astype(float)
-    gains, cuts = explained(pixels, traces.tables, traces.queue, traces.spill, rows, floors, SEARCH)
+    gains, cuts = explained(pixels, traces, rows, floors, SEARCH)
     if np.ptp(gains) < 8 * np.sqrt(2 * cuts + 1):  # noise alone makes χ² wander by √(2 × cuts)
         return None
     best = int(np.clip(gains.argmax(), 1, len(gains) - 2))

@@ -56,7 +56,9 @@ def couple(edge_x: np.ndarray, edge_y: np.ndarray, optics: Optics, cosine: float
     distances = np.arange(0, touching, 0.5)
     envelope = [overlap[apart >= distance].max() / overlap.max() for distance in distances]
     # A trace that runs off the detector has voxels seen only in their wings, which take up far more.
-    cut = np.any([(e < touching) | (e > n - touching) for e, n in zip((edge_y, edge_x), optics.shape, strict=True)], (0, 2))
+    cut = np.any(
+        [(e < touching) | (e > n - touching) for e, n in zip((edge_y, edge_x), optics.shape, strict=True)], (0, 2)
+    )
     strength = AMPLIFICATION * np.interp(gaps, distances, envelope)
     strength = np.clip(np.where(cut[pairs].all(axis=1), np.sqrt(strength), strength), 1e-9, STRONGEST_LINK)
     links = sparse.csr_array((strength, pairs.T.astype(np.int32)), shape=(len(edge_x),) * 2)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as index
 
 from ..instrument import flags
-from ..instrument.compiled import kernel
-from .cuts import Cuts, fit_cuts
+from ..instrument.compiled import inner, kernel
+from .cuts import AMPLITUDE, COVERAGE, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts, fit_cuts
 from .pixels import Pixels
 from .traces import Traces
 
@@ -26,63 +27,88 @@ class Spectra(NamedTuple):
 class Optimal(NamedTuple):
     spectra: Spectra
     inflation: np.ndarray  # the factor by which neighbouring traces and stripes raise each voxel's variance
+    stripe_share: np.ndarray  # of each voxel's variance
     blank: np.ndarray  # True where there are no data to speak of
 
 
 def extract_optimal(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float, stripes: float) -> Optimal:
-    tables = traces.tables
-    cuts = fit_cuts(pixels, tables, traces.queue, traces.spill, shift, background, stripes)
-    flux, covariance, dq, inflation, blank = _rebin(cuts, tables.edge_y, tables.lean + shift[1], traces.lags)
-    return Optimal(Spectra(flux, covariance, dq), inflation, blank)
+    cuts = fit_cuts(pixels, traces, shift, background, stripes)
+    shape = traces.tables.x.shape
+    flux, inflation, stripe_share = np.empty((3, *shape), np.float32)
+    spectra = Spectra(flux, np.zeros((traces.lags + 1, *shape), np.float32), np.empty(shape, flags.DTYPE))
+    optimal = Optimal(spectra, inflation, stripe_share, np.empty(shape, np.bool_))
+    shares, ends = np.zeros((traces.lags + 1, cuts.values.shape[1])), np.zeros(traces.lags + 1, np.int64)
+    _rebin(cuts, traces.tables.edge_y, traces.tables.lean + shift[1], optimal, shares, ends)
+    return optimal
+
+
+@inner
+def _share_rows(
+    cuts: np.ndarray, i: int, low: float, high: float, first: int, last: int, shares: np.ndarray, slot: int
+) -> tuple[float, float, bool]:
+    """Give the rows first..last their shares in a bin from `low` to `high`, where row r spans r to r + 1.
+
+    Rows wholly beyond an edge are in the range only for the band's end bins, which take the light that spills
+    there. Returns how much of the bin has a usable cut, how much of its light was seen, and whether it saturated.
+    """
+    used = covered = 0.0
+    saturated = False
+    shares[slot, index(first - 1)] = shares[slot, index(first)] = 0
+    for row in range(first, last + 1):
+        before, r, after = index(row - 1), index(row), index(row + 1)
+        within = max(min(row + 1, high) - max(row, low), 0)
+        share = (min(row + 1, high) if last <= high else row + 1) - (max(row, low) if first + 1 > low else row)
+        covered += within * (0.5 * cuts[i, r, COVERAGE] + 0.25 * (cuts[i, before, COVERAGE] + cuts[i, after, COVERAGE]))
+        saturated |= (cuts[i, r, SATURATED] > 0) & (within > 0)
+        shares[slot, after] = 0
+        if cuts[i, r, COVERAGE] > USABLE_CUT:
+            shares[slot, r] += share
+            used += within
+        elif min(cuts[i, before, COVERAGE], cuts[i, after, COVERAGE]) > USABLE_CUT:  # one lost row is bridged
+            shares[slot, before] += share / 2
+            shares[slot, after] += share / 2
+            used += within
+    return used / (high - low), covered / (high - low), saturated
 
 
 @kernel
-def _rebin(cuts: Cuts, edge_y: np.ndarray, offset: np.ndarray, lags: int) -> tuple:
-    """Share each row among the bins that it overlaps. The end bins also take the light that spills beyond the band."""
-    amplitude, variance, plain, coverage = cuts.amplitude, cuts.variance, cuts.plain_variance, cuts.coverage
-    count, bins, length = len(edge_y), edge_y.shape[1] - 1, amplitude.shape[1]
-    flux, covariance = np.empty((count, bins), np.float32), np.zeros((lags + 1, count, bins), np.float32)
-    dq, blank = np.zeros((count, bins), np.uint16), np.zeros((count, bins), np.bool_)
-    inflation = np.ones((count, bins), np.float32)
-    shares, ends = np.zeros((bins, length)), np.zeros((bins, 2), np.int64)
+def _rebin(
+    cuts: Cuts, edge_y: np.ndarray, offset: np.ndarray, into: Optimal, shares: np.ndarray, ends: np.ndarray
+) -> None:
+    """`shares` and `ends` hold the rows' weights in the last few bins, and the row before which each stops."""
+    values, (flux, covariance, dq) = cuts.values, into.spectra
+    (count, bins), length, slots = flux.shape, values.shape[1], len(ends)
+    slot = 0
     for i in range(count):
         for b in range(bins):
-            low = edge_y[i, b] + offset[b] - cuts.first_row[i] + 0.5  # row r spans r to r + 1
+            slot = slot + 1 if slot + 1 < slots else 0
+            low = edge_y[i, b] + offset[b] - cuts.first_row[i] + 0.5
             high = edge_y[i, b + 1] + offset[b + 1] - cuts.first_row[i] + 0.5
             first = 1 if b == 0 else min(max(int(low), 1), length - 2)
             last = length - 2 if b == bins - 1 else min(int(high), length - 2)
-            for r in range(first - 1, last + 2):
-                shares[b, r] = 0
-            covered = used = 0.0
-            quality = 0
-            for r in range(first, last + 1):
-                within = max(min(r + 1, high) - max(r, low), 0)
-                share = (r + 1 if b == bins - 1 else min(r + 1, high)) - (r if b == 0 else max(r, low))
-                covered += within * (0.5 * coverage[i, r] + 0.25 * (coverage[i, r - 1] + coverage[i, r + 1]))
-                quality |= flags.SATURATED if cuts.saturated[i, r] and within > 0 else 0
-                if coverage[i, r] > USABLE_CUT:
-                    shares[b, r] += share
-                    used += within
-                elif min(coverage[i, r - 1], coverage[i, r + 1]) > USABLE_CUT:  # one lost row is bridged
-                    shares[b, r - 1] += share / 2
-                    shares[b, r + 1] += share / 2
-                    used += within
-            covered /= high - low
-            scale = (high - low) / used if used > 0 else np.nan
-            summed = spread = plain_spread = 0.0
-            for r in range(first - 1, last + 2):
-                shares[b, r] *= scale
-                summed += shares[b, r] * amplitude[i, r]
-                spread += shares[b, r] ** 2 * variance[i, r]
-                plain_spread += shares[b, r] ** 2 * plain[i, r]
-            flux[i, b], covariance[0, i, b] = summed, spread
-            if used > 0:
-                inflation[i, b] = spread / plain_spread
-            if covered < USABLE_VOXEL or scale > 2 or used == 0:
-                quality |= flags.LOW_COVERAGE | flags.DO_NOT_USE
-            dq[i, b], blank[i, b] = quality, covered < ANY_DATA
-            ends[b, 0], ends[b, 1] = first - 1, last + 2
-            for k in range(1, min(lags, b) + 1):
-                for r in range(ends[b, 0], ends[b - k, 1]):
-                    covariance[k, i, b - k] += shares[b, r] * shares[b - k, r] * variance[i, r]
-    return flux, covariance, dq, inflation, blank
+            used, covered, saturated = _share_rows(values, i, low, high, first, last, shares, index(slot))
+            scale = 1 / used
+            summed = white = plain = striped = 0.0
+            for row in range(first - 1, last + 2):
+                r = index(row)
+                share = shares[index(slot), r] = shares[index(slot), r] * scale
+                summed += share * values[i, r, AMPLITUDE]
+                white += share * share * values[i, r, VARIANCE]
+                plain += share * share * values[i, r, PLAIN_VARIANCE]
+                striped += share * share * values[i, r, STRIPE_VARIANCE]
+            variance = white + striped
+            flux[i, b], covariance[0, i, b] = summed, variance
+            into.inflation[i, b] = variance / plain if used > 0 else 1
+            into.stripe_share[i, b], into.blank[i, b] = striped / variance, covered < ANY_DATA
+            poor = min(covered, used) < USABLE_VOXEL
+            dq[i, b] = saturated * flags.SATURATED + poor * (flags.LOW_COVERAGE | flags.DO_NOT_USE)
+            ends[slot] = last + 2
+            for k in range(1, min(slots - 1, b) + 1):
+                earlier, common = index(slot - k if slot >= k else slot - k + slots), 0.0
+                if ends[earlier] < first:
+                    break
+                for row in range(first - 1, ends[earlier]):
+                    r = index(row)
+                    noise = values[i, r, VARIANCE] + values[i, r, STRIPE_VARIANCE]
+                    common += shares[index(slot), r] * shares[earlier, r] * noise
+                covariance[k, i, b - k] = common

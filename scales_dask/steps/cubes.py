@@ -74,11 +74,7 @@ def extract(
     if lens_flat is None:
         warn(f"{exposure.source}: the cube has no lenslet flat; take FLATLENS frames in {exposure.mode}")
     shift = None if shift is None else (float(shift[0]), float(shift[1]))
-    try:
-        setup = Setup(optics, lens_flat, bins)
-        traces = setup.traces
-    except ValueError as error:
-        raise InputError(exposure.source, str(error), "ask for fewer bins") from None
+    setup = Setup(optics, lens_flat, bins)
 
     def cube_of(image: xr.Dataset, residuals: bool) -> xr.Dataset:
         return extract_cube(image, setup, method, bounds=bounds, shift=shift, block=block, residuals=residuals)
@@ -89,7 +85,6 @@ def extract(
         "BOUNDS": bounds if method == "chi2" else "none",
         "CALOPTIC": optics.identity,
         "CALLENS": lens_flat.identity if lens_flat else "none",
-        "BINWIDTH": round(traces.bins.width * traces.bins.merge, 4),
     }
     skies = [] if sky is None else [sky] if isinstance(sky, xr.Dataset) else list(sky)
     for image in skies:

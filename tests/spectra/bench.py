@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from scales_dask.calibration.library import Calibration
 from scales_dask.calibration.optics import measure_lens_flat, measure_optics
 from scales_dask.calibration.parts import Part
 from scales_dask.instrument.modes import MODES
 from scales_dask.simulate import Optics
+from scales_dask.spectra.chi2 import upper_bounds
+from scales_dask.spectra.extraction import Setup
+from scales_dask.spectra.optimal import extract_optimal
+from scales_dask.spectra.pixels import weigh
 
 READ_VARIANCE, PHOTON_VARIANCE = 1.0, 0.03  # (DN/s)², and that for each DN/s
 
@@ -66,3 +71,22 @@ class Bench:
 
     def truth(self, light, cube):
         return self.optics.cube(light, cube.wavelength_low.values, cube.wavelength_high.values)
+
+
+def stars(optics, sky=200.0, contrast=10.0):
+    """A sloping spectrum in every lenslet, and `contrast` times as much in one in ten."""
+    brightness = np.where(np.random.default_rng(0).random(optics.grid) < 0.1, contrast, 1)
+    return lambda w: (optics.even(sky)(w) * (w / optics.band[0]) ** 2)[:, None, None] * brightness
+
+
+def bounded_system(slope, cal, cube):
+    """The cube's least-squares problem as (matrix, data, upper bounds), whitened, for a general solver."""
+    matrix = cal.rectification_matrix(slope.attrs["IFSMODE"])
+    root = np.where(slope.dq.values & 1, 0, slope.variance.values.astype(float) ** -0.5).ravel()
+    setup = Setup(*cal.parts, None)
+    traces, shift = setup.traces, np.zeros(2)
+    pixels = weigh([slope.rate.values], [slope.variance.values], [slope.dq.values])
+    optimal = extract_optimal(pixels, traces, shift, cube.background.item(), 0.0)
+    upper = upper_bounds(optimal.spectra, traces, np.arange(len(traces.queue)))[:, traces.order].T / setup.throughput()
+    data = (slope.rate.values.ravel() - cube.background.item()) * root
+    return sparse.diags_array(root) @ matrix, data, traces.optics.on_grid(upper).ravel()

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...instrument.compiled import kernel
 from ...spectra.pixels import Pixels
 from .psflets import Sample, draw_spots
 from .sightings import on_detector
 from .spots import stamps
 from .stamps import add_stamps, nearest_pixel
 
-BATCH = 1000  # spots drawn at a time
+BATCH = 250  # spots drawn at a time
 # The weight in the background of pixels under a spot. At 1, errors of the wings and the background feed each other.
 UNDER_SPOTS = 0.05
 
@@ -57,11 +58,7 @@ def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tu
 
     spots = np.zeros(shape, np.float32)
     add_stamps(drawn, centres, spots)
-    trust = pixels.weight / (1 + pixels.weight * (np.float32(0.03) * spots) ** 2)
-    trust[covered > 0] *= UNDER_SPOTS
-    residual = light - spots
-    trust *= trust * residual**2 < 100 + trust * (0.05 * drawn.max(axis=(1, 2)).mean()) ** 2
-    sums = np.stack([trust * scale * (residual + scale * background), trust * scale**2])
+    sums = _background_sums(light, spots, covered, pixels.weight, background, scale, drawn.max(axis=(1, 2)).mean())
 
     chosen = np.random.default_rng(len(visible)).permutation(np.flatnonzero(good))[: model.sample_size]
     amount = flux[chosen, None, None].astype(np.float32)
@@ -71,11 +68,32 @@ def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tu
     return Measured(xy, sample, float(misfit)), sums
 
 
+@kernel
+def _background_sums(
+    light: np.ndarray,
+    spots: np.ndarray,
+    covered: np.ndarray,
+    weight: np.ndarray,
+    background: np.ndarray,
+    scale: float,
+    peak: float,
+) -> np.ndarray:
+    sums = np.empty((2, *light.shape), np.float32)
+    for y in range(light.shape[0]):
+        for x in range(light.shape[1]):
+            trust = weight[y, x] / (1 + weight[y, x] * (0.03 * spots[y, x]) ** 2)
+            residual = light[y, x] - spots[y, x]
+            outlier = trust * (residual**2 - (0.05 * peak) ** 2) > 100
+            trust *= 0 if outlier else UNDER_SPOTS if covered[y, x] else 1
+            sums[0, y, x], sums[1, y, x] = trust * scale * (residual + scale * background[y, x]), trust * scale**2
+    return sums
+
+
 def _thermal_change(pixels: Pixels, background: np.ndarray, between: np.ndarray) -> tuple[np.float32, np.float32]:
     """The frame's background as a scale and a level on the scan's, from the pixels between the spots."""
-    usable = (between & (pixels.weight > 0))[::3]
-    common, own = background[::3][usable].astype(float), pixels.data[::3][usable].astype(float)
-    weight = pixels.weight[::3][usable]
+    few = np.s_[:, :: 1 + background.size // 250_000]  # every row, so that stripes average out
+    usable = between[few] & (pixels.weight[few] > 0)
+    common, own, weight = (image[few][usable].astype(float) for image in (background, pixels.data, pixels.weight))
     scale, level = 1.0, np.median(own - common)
     for _ in range(2):
         miss = np.abs(own - scale * common - level)

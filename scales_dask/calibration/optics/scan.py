@@ -6,6 +6,7 @@ come back, for the fits that join the frames.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import dask
@@ -29,7 +30,7 @@ from .spots import ScanError, Spots, find_spots
 from .tracks import Tracks, fit_tracks, stray_frame, trusted_range
 
 FEWEST_WAVELENGTHS = 5
-PASSES = 4
+PASSES = 3
 SAMPLED_SPOTS = 14_000
 PHASE_BIAS = 0.06  # pixels: how far a plain centroid can err with the place of a spot within its pixel
 POOR, USELESS = 0.15, 0.5  # residuals of the tracks, in pixels
@@ -84,7 +85,7 @@ def _measure(masters: xr.Dataset, mode: Mode, name: str) -> xr.Dataset:
             delayed(_pass, nout=2)(*frame, background, delayed(model, traverse=False))
             for frame, model in zip(frames, models, strict=True)
         ]
-        sums = sum(da.from_delayed(result[1], (2, *shape), np.float32) for result in passes)
+        sums = reduce(delayed(np.add), (result[1] for result in passes))
         *results, background = dask.persist(*(result[0] for result in passes), delayed(_mean)(sums, background))
         measured: tuple[Measured, ...] = dask.compute(*results)
         optics = replace(optics, psflet=fit_psflet([frame.sample for frame in measured], wavelengths, optics))
