@@ -97,12 +97,18 @@ def _groups(width: int) -> list[tuple[int, int, slice]]:
     ]
 
 
+def _over_reads(values: np.ndarray) -> np.ndarray:
+    """The mean over the reads that are defined."""
+    mean = values.mean(axis=0)
+    return robust.masked_mean(values, np.isfinite(values), axis=0) if np.isnan(mean).any() else mean
+
+
 def _about_mean(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lines of reference pixels (read, line, pixel) about each pixel's mean, and that mean; NaN where one is dead."""
     swing = lines.astype(np.float32, order="C")
-    level = swing.mean(axis=0)
+    level = _over_reads(swing)
     swing -= level
-    stuck = ~swing.any(axis=0)
+    stuck = ~(np.abs(swing) > 0).any(axis=0)
     # In a short ramp a live pixel may repeat its value by chance, but not most of its line.
     dead = stuck & ((stuck.mean(axis=1, keepdims=True) > 0.8) | (len(lines) > 5))
     swing[:, dead] = level[dead] = np.nan
@@ -112,7 +118,7 @@ def _about_mean(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _common_part(swing: np.ndarray, limit: float) -> np.ndarray:
     """The mean over axis 1, without hot or noisy pixels and values beyond `limit`; 0 where no pixel is left."""
     distance = np.abs(swing - np.expand_dims(robust.median(swing, axis=1), 1))
-    scatter = distance.mean(axis=0)
+    scatter = _over_reads(distance)
     typical = float(np.nan_to_num(robust.median(scatter)))
     limit = max(limit, 6 * typical)  # 1/f noise adds to the scatter
     keep = (distance <= limit) & (scatter <= limit * max(0.4, len(swing) ** -0.5))

@@ -4,20 +4,35 @@ import numpy as np
 
 CLIP = 5.0  # σ
 MAD_TO_SIGMA = 1.4826
+_SHORT = 8
 
 
 def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """As `np.nanmedian`, but several times faster on short axes, and silent where all is NaN."""
-    ordered = np.array(values.ravel() if axis is None else np.moveaxis(values, axis, -1), order="C")
-    if not ordered.shape[-1]:
-        return np.full(ordered.shape[:-1], np.nan)
-    ordered.sort()  # NaN goes last
+    ordered = _sorted(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
     size = ordered.shape[-1]
+    if not size:
+        return np.full(ordered.shape[:-1], np.nan)
     if not np.isnan(ordered[..., -1]).any():
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     count = size - np.isnan(ordered).sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, index, -1)[..., 0] for index in ((count - 1) // 2, count // 2))
     return (low + high) / 2
+
+
+def _sorted(values: np.ndarray) -> np.ndarray:
+    """A copy that is sorted along the last axis, with NaN last."""
+    if values.ndim == 1 or values.shape[-1] > _SHORT:
+        ordered = np.array(values, order="C")
+        ordered.sort()
+        return ordered
+    planes = np.array(np.moveaxis(values, -1, 0), order="C")
+    for end in range(1, len(planes)):  # an insertion sort of whole planes
+        for i in range(end, 0, -1):
+            low = np.fmin(planes[i - 1], planes[i])
+            np.maximum(planes[i - 1], planes[i], out=planes[i])
+            planes[i - 1] = low
+    return np.moveaxis(planes, 0, -1)
 
 
 def sigma(values: np.ndarray, axis: int | None = None) -> np.ndarray:

@@ -74,6 +74,7 @@ def fit_ramps(
     _check_options(source, read_noise, gain, fill, estimator)
     options = {"read_noise": read_noise, "gain": gain, "reference_pixels": bool(reference_pixels)}
     method = method_for(reads, _parts_for(reads, cal), likelihood=estimator == "likelihood", **options)
+    fill = None if "fill" in method.skip else fill
     fits = [slope_images(ramp, method, fill) for ramp in ramps]
     dims = ("ramp", *IMAGE) if "ramp" in reads.dims else IMAGE
     images = map(da.stack, zip(*fits, strict=True)) if "ramp" in dims else fits[0]
@@ -81,7 +82,7 @@ def fit_ramps(
     if attrs["missing"] and (cal is not None or not (read_noise and gain)):
         warn(f"{source}: {_weakness(method, attrs['missing'])}")
     variables = {name: (dims, image) for name, image in zip(Slope._fields, images, strict=True)}
-    coords = {name: reads[name].variable for name in dims if name in reads.coords}
+    coords = {name: reads[name].values for name in dims}
     return labelled(xr.Dataset(variables, coords, attrs))
 
 
@@ -132,6 +133,8 @@ def _attrs(reads: xr.DataArray, method: Method, fill: Fill, estimator: str) -> d
     needed = [kind for kind in (_PARTS if ramp else ("dark", "flat")) if kind not in method.skip]
     attrs = {key: value for key, value in reads.attrs.items() if key not in ("long_name", "units")}
     attrs.update({_PARTS[kind][0]: method.parts[kind].identity for kind in needed if kind in method.parts})
+    if "noise" in method.parts:
+        attrs.setdefault("CALNOISE", method.parts["noise"].identity)
     done = {*method.skip, *method.parts, "fill" if fill else ""}
     attrs["applied"] = [step for step in ("dark", "flat", "fill") if step in done]
     attrs["missing"] = [kind for kind in needed if kind not in method.parts]
@@ -152,6 +155,8 @@ def _attrs(reads: xr.DataArray, method: Method, fill: Fill, estimator: str) -> d
 
 def _weakness(method: Method, missing: list[str]) -> str:
     text = f"fitted with no {', no '.join(_PARTS[kind][1] for kind in missing)}"
+    if "bias" in missing and "response" in method.parts and "pedestal" not in method.parts["response"].attrs:
+        text += ", so the linearity and saturation level cannot be applied"
     if not method.known_gain():
         text += f", and a gain of {slopes.FALLBACK_GAIN:g} e⁻/DN is assumed for the variance"
     return f"{text}; calibrate from BIAS, DARK and FLATLAMP frames of this set-up"

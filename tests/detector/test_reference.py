@@ -41,6 +41,13 @@ def test_drifting_channels_leave_no_step(reads, fault):
     assert np.abs(rate[:, 4:-4].mean(axis=1) - 10).max() < 0.4 * noise
 
 
+def test_an_undefined_read_does_not_stop_the_correction():
+    ramps = Detector.ideal(SHAPE, channel_drift=8, pedestal_scatter=25).expose(10, 8).astype(np.float32)
+    ramps[0] = np.nan
+    rate = rate_of(ramps)
+    assert steps_between_channels(rate) < 0.4 * rate[:, 4:-4].std()
+
+
 def test_noise_that_whole_rows_share_is_removed():
     ramps = Detector.ideal(SHAPE, reset_noise=20).expose(0, 6).astype(np.float32)
     ramps += np.random.default_rng(0).normal(0, 1.5, (6, 128, 1)).cumsum(axis=1)

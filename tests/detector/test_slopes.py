@@ -133,7 +133,7 @@ def test_the_fill_reaches_across_bands(fill):
     ramps[:, 509:515, 8:15] = ramps[:, 1024, 3] = np.nan
     whole, moved = plain_fit(ramps, fill=fill), plain_fit(ramps[:, 100:], fill=fill)
     assert (whole.dq & FILLED > 0).sum() == 43
-    xr.testing.assert_equal(whole.isel(y=slice(100, None)), moved)
+    xr.testing.assert_equal(whole.isel(y=slice(100, None)).drop_vars("y"), moved.drop_vars("y"))
 
 
 def test_building_reads_no_pixel_and_no_calibration(night, calibration, monkeypatch):
@@ -201,6 +201,13 @@ def test_rates_get_only_the_corrections_they_lack(detector, parts, known):
         assert 0.7 < pulls(slope, 30).std() < 1.08
         if known != "nothing":
             assert pulls(slope, 30).std() > 0.95
+
+
+def test_rates_that_are_filled_are_only_flagged(detector, parts):
+    image = np.random.default_rng(0).normal(size=detector.shape).astype(np.float32)
+    slope = fit_ramps(as_reads(image, 0, applied=["dark", "flat", "fill"]), parts).compute()
+    np.testing.assert_array_equal(slope.rate, image)
+    assert (slope.dq.values[detector.bad_pixels] == BAD_PIXEL | DO_NOT_USE).all()
 
 
 def test_a_pixels_ramp_with_its_fit(detector, parts):

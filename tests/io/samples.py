@@ -64,7 +64,8 @@ def _planes(name, dims, shape, seed):
 
 def slope(seed=0, shape=(64, 48), **changes):
     cards = {**attrs(**changes), "GAIN": 2.5, "applied": ["dark", "fill"]}
-    return labelled(xr.Dataset(_planes("rate", IMAGE, shape, seed), attrs=cards))
+    coords = dict(zip(IMAGE, map(np.arange, shape), strict=True))
+    return labelled(xr.Dataset(_planes("rate", IMAGE, shape, seed), coords, cards))
 
 
 def cube(seed=0, edges=None, grid=(7, 10), **changes):

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...instrument import errors
-from ...instrument.variables import labelled
+from ...instrument.variables import IMAGE, labelled
 from .stack import name_of
 
 _VARIABLES = {
@@ -29,14 +29,15 @@ def part(images: dict[str, np.ndarray], **figures: Any) -> xr.Dataset:
     """Images (y, x) or (term, y, x) as a labelled dataset, with figures that JSON can hold in its attrs."""
     variables = {
         name: (
-            ("term", "y", "x")[-image.ndim :],
+            ("term", *IMAGE)[-image.ndim :],
             np.ascontiguousarray(image, bool if image.dtype == bool else np.float32),
             dict(zip(("long_name", "units"), _VARIABLES[name], strict=True)),
         )
         for name, image in images.items()
     }
     attrs = {name: np.asarray(value).item() for name, value in figures.items() if np.isfinite(value)}
-    return labelled(xr.Dataset(variables, attrs=attrs))
+    dataset = xr.Dataset(variables, attrs=attrs)
+    return labelled(dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in IMAGE}))
 
 
 def warn(frames: list[xr.DataArray], weakness: str, remedy: str) -> None:

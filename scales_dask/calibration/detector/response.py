@@ -63,6 +63,7 @@ def measure_response(frames: list[xr.DataArray], parts: Mapping[str, Loadable]) 
     return part(
         images,
         gain=gain,
+        pedestal=robust.median(images["pedestal"]) if "pedestal" in images else np.nan,
         linearity_range=reach,
         saturation=reach if saturates else np.nan,
         linearity_residual=linearity.residual(sample, sample_top, stack.sampled(curves), model),
