@@ -59,7 +59,7 @@ def test_plain_xarray_reads_them_with_units_and_no_warning(tmp_path):
     assert (plain.flux.units, plain.variance.units, plain.wavelength.units) == ("DN/s", "DN2/s2", "um")
     assert plain.dq.dtype == np.uint16 and plain.attrs["SHIFTX"] == 0.25
     xr.testing.assert_equal(plain.flux, cube().flux.drop_vars(["lens_y", "lens_x"]))
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr/slope"), slope())
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr/slope"), slope().drop_vars(["y", "x"]))
     assert xr.open_zarr(tmp_path / "a.zarr").attrs["scales_dask"]["format_version"] == 1
     assert set(xr.open_datatree(tmp_path / "a.zarr", engine="zarr").children) == {"slope", "optimal", "chi2"}
     for document in tmp_path.rglob("zarr.json"):
