@@ -28,7 +28,7 @@ def draw_demo(night: Night, out: Path, png: Path) -> Path:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     detector, sky, spectrum = figure.subplots(1, 3, width_ratios=(1, 1, 1.1))
     shown = detector.imshow(rate, origin="lower", cmap="magma", norm=PowerNorm(0.6, 0, np.nanpercentile(rate, 99.9)))
-    detector.set(title="1. The detector: a spectrum a lenslet", xlabel="x (pixel)", ylabel="y (pixel)")
+    detector.set(title="1. Spectra on the detector", xlabel="x (pixel)", ylabel="y (pixel)")
     figure.colorbar(shown, label="DN/s", shrink=0.8)
     _draw_sky(sky, np.nanmean(flux - np.nanmedian(flux, axis=(1, 2), keepdims=True), axis=0), scene)
 

@@ -182,5 +182,6 @@ def test_the_report_needs_no_other_file_and_keeps_text_as_text(visitor, telescop
     page.goto((tmp_path / "out" / "report.html").as_uri())
     assert page.locator(".card", has_text=MARKUP).count() == page.locator(".card", has_text="=1+1").count() == 1
     assert page.locator("li", has_text=f"{MARKUP}.fits: is empty").count() == 1
-    assert page.locator("figure img, .trends").evaluate_all("images => images.filter(i => i.naturalWidth).length") > 10
+    widths = page.locator("img").evaluate_all("images => images.map(image => image.naturalWidth)")
+    assert len(widths) > 10 and all(widths)
     assert len(visitor.requests) == 1

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...instrument.errors import InputError, one_line
 from ...instrument.keywords import describe
+from ...io import files
 from ...steps.sky import subtract_sky
 from ...steps.slopes import pixel_ramp
 from ..catalogue import Catalogue, Reduced
@@ -86,8 +87,9 @@ class Page:
         """Catch up with the catalogue and with the zoom. Return whether any plot has changed."""
         calibrated = "" if self.catalogue.calibration else '<span class="warning">no calibration</span> · '
         entries = self.catalogue.entries
-        where = f'<p class="faint">{text(self.catalogue.folder)}</p>'
-        self._status.say(f"{where}<p>{calibrated}{len(entries)} exposures · {text(self.catalogue.status)}</p>")
+        folder = self.catalogue.folder
+        where = f'<span class="faint" title="{text(folder)}">{text(files.basename(folder))}</span> · '
+        self._status.say(f"<p>{where}{calibrated}{len(entries)} exposures · {text(self.catalogue.status)}</p>")
         changed = entries is not self._listed
         if changed:
             self._listed = entries

@@ -91,7 +91,8 @@ class SlopeView:
             return
         self._cursor.data = {"x": [x], "y": [y]}
         rate, variance, dq = (self._slope[name].values[y, x] for name in ("rate", "variance", "dq"))
-        title = f"Pixel ({x}, {y}): {rate:.5g} ± {np.sqrt(variance):.2g} DN/s  {style.flag_names(dq)}"
+        less = ", less the sky" if self._slope.attrs.get("NSKY") else ""
+        title = f"Pixel ({x}, {y}){less}: {rate:.5g} ± {np.sqrt(variance):.2g} DN/s  {style.flag_names(dq)}"
         ramp = self._ramp_of(x, y)
         self._plot.title.text = f"{title}\nNo ramp: {ramp}" if isinstance(ramp, str) else title
         if not isinstance(ramp, str):
