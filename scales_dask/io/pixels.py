@@ -126,7 +126,7 @@ class FitsImage:
         """These byte ranges of the stored pixels, in turn. Each is valid until the next is asked for."""
         if self.tiled or self.file.gzipped:
             view = (self.untiled() if self.tiled else self.file.unpacked()).view
-            yield from (view[start : start + length] for start in starts)
+            yield from _ranges(view, starts, length)
         elif not files.is_local(self.file.source):
             fs, path = files.filesystem(self.file.source)
             ends = [start + length for start in starts]
@@ -138,7 +138,7 @@ class FitsImage:
             with files.open_binary(self.file.source) as file:
                 mapped = _mapped(file) if narrow else None  # a map copies only what is used
                 if mapped is not None:
-                    yield from (mapped[start : start + length] for start in starts)
+                    yield from _ranges(mapped, starts, length)
                     return
                 buffer = np.empty(length, np.uint8)  # one plane's rows, which stay in the processor's cache
                 for start in starts:
@@ -156,6 +156,14 @@ def _mapped(file: IO[bytes]) -> memoryview | None:
         return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     except (OSError, ValueError):
         return None
+
+
+def _ranges(view: memoryview, starts: list[int], length: int) -> Iterator[memoryview]:
+    """Ranges of a map in turn. Each is let go afterwards, or a long ramp's pages would count as our memory."""
+    for start in starts:
+        yield view[start : start + length]
+        if isinstance(view.obj, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            view.obj.madvise(mmap.MADV_DONTNEED)
 
 
 class Unpacked:
