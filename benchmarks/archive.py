@@ -15,7 +15,7 @@ MEMORY_LIMIT = 2.0  # GB, for a ramp of any length
 
 
 def run(work: Path, tiny: bool) -> list[Row]:
-    return [*_many_exposures(work / "many", 3 if tiny else 100), *_long_ramps(work / "long", tiny)]
+    return [*_many_exposures(work / "many", 2 if tiny else 100), *_long_ramps(work / "long", tiny)]
 
 
 def _many_exposures(work: Path, count: int) -> list[Row]:

@@ -11,6 +11,9 @@ from astropy.io import fits
 from dask.callbacks import Callback
 
 import scales_dask as sd
+from scales_dask.jobs import Request, run_reduce
+from scales_dask.pipeline.journal import Journal, Listener
+from scales_dask.pipeline.options import Where
 from scales_dask.simulate import write_night
 
 from .command import Run, command, repeated
@@ -18,7 +21,7 @@ from .harness import Row
 
 
 def run(work: Path, tiny: bool) -> list[Row]:
-    size, count, long = (192, 2, 20) if tiny else (2048, 20, 100)
+    size, count, long = (192, 4, 20) if tiny else (2048, 20, 100)
     night = write_night(work / "raw", size=size, exposures=2)
     science, store, light = night.paths("science"), work / "cal", night.frames[-1].light
     frames = f"{size}²"
@@ -56,19 +59,15 @@ def run(work: Path, tiny: bool) -> list[Row]:
         )
     )
 
-    few = repeated(science, 2, work / "few")
-    short = reduce(few, "out", 1)
     night.folder = work / "long"
-    night.science(light, reads=long, frame_time=10 / long)
-    deep = reduce(repeated(night.paths("science")[-1:], 2, work / "deep"), "out", 1)
-    for work_done, slow, scale in (
-        (f"{long} reads against 10, for each read", deep, long / 10),
-        (f"{count} exposures against 2, for each exposure", one, count / 2),
-    ):
-        detail = f"{slow.seconds:.1f} s against {short.seconds:.1f} s"
-        rows.append(
-            Row(f"reduce of {work_done}", slow.seconds / scale / short.seconds, "×", detail, 1.3, 1.1, smaller=True)
-        )
+    (deep,) = night.science(light, reads=long, frame_time=10 / long)
+    folders = repeated(science, 2, work / "few"), repeated([deep.path], 2, work / "deep"), many
+    _reducing(folders[0], store, work / "out")  # loads the kernels and the calibration
+    short, *longer = (_reducing(folder, store, work / "out") for folder in folders)
+    labels = f"{long} reads against 10, for each read", f"{count} exposures against 2, for each exposure"
+    for label, seconds, scale in zip(labels, longer, (long / 10, count / 2), strict=True):
+        detail = f"{seconds:.1f} s against {short:.1f} s, without start-up or report"
+        rows.append(Row(f"reduce of {label}", seconds / scale / short, "×", detail, 1.3, 1.1, smaller=True))
 
     return [
         *rows,
@@ -85,6 +84,25 @@ def run(work: Path, tiny: bool) -> list[Row]:
         ),
         Row("Start-up of --help", command("--help").seconds, "s"),
     ]
+
+
+class _Stopwatch(Listener):
+    def __init__(self) -> None:
+        self.began: dict[str, float] = {}
+
+    def stage(self, title: str, total: int) -> None:
+        self.began[title] = time.perf_counter()
+
+
+def _reducing(raw: Path, store: Path, out: Path) -> float:
+    """Seconds from the first header to the last product, on one worker. A run's fixed costs would flatter a ratio."""
+    watch = _Stopwatch()
+    journal = Journal(watch)
+    run_reduce(Request([str(raw)], [store], where=Where(workers=1)), str(out), journal)
+    shutil.rmtree(out)
+    if journal.summary.failed:
+        raise RuntimeError(journal.summary.failed[0].message)
+    return watch.began["Writing the report"] - watch.began["Reading headers"]
 
 
 @dataclass
