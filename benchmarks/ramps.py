@@ -56,7 +56,7 @@ def run(work: Path, tiny: bool) -> list[Row]:
             seconds(lambda: peer("LIKELY")),
             seconds(lambda: peer("OLS_C")),
         )
-        for _ in range(1 if tiny else 3)
+        for _ in range(1 if tiny else 2)
     ]
     own, quick, reading, likelihood, compiled = np.median(rounds, axis=0)
     _check(slope, light, reads, plain, answers)
