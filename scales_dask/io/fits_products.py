@@ -22,6 +22,7 @@ SCALARS = {
     "shift_error": "SHIFTERR",
     "background": "BACKGRND",
     "stripe_variance": "STRIPVAR",
+    "common_variance": "COMMVAR",
     "reduced_chi2": "REDCHI2",
 }
 CREATOR = f"scales-dask {__version__}"
@@ -31,6 +32,7 @@ _COMMENTS = {
     "SHIFTX": "[pixel] flexure in detector x",
     "SHIFTY": "[pixel] flexure in detector y",
     "STRIPVAR": "[DN2/s2] variance of a voxel from stripes",
+    "COMMVAR": "[DN2/s2] covariance of voxels from BACKGRND",
     "BINROWS": "[pixel] detector rows from one bin to the next",
     "SHIFTERR": "[pixel] error of the measured flexure",
     "BACKGRND": "[DN/s] undispersed background in a pixel",

@@ -46,6 +46,7 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
     )
 
     covariance = full_matrix(variance.astype(float), correlation) + shared_stripes(box, places, correlation)
+    covariance += len(row) ** 2 * float(box.get("common_variance", 0))
     missing = np.isnan(flux).any(axis=1)
     covariance[missing] = covariance[:, missing] = np.nan
     variables = {

@@ -54,7 +54,7 @@ def fit_block(frame: Frame, optimal: Optimal, traces: Traces, block: Block, boun
     own = np.flatnonzero(is_own)
     covariance = covariances(problem.normal, problem.columns.span, own, traces.lags)
     residual = problem.window.cut(pixels.data, pixels.window)
-    residual -= frame.background
+    residual -= frame.background.level
     upper = upper_bounds(optimal.spectra, traces, problem.lenslets) if bounds == "paper" else None
     flux, still_moving = problem.solve(residual, SETTLED, -np.inf if bounds == "none" else 0.0, upper)
     held = problem.normal.held
@@ -69,7 +69,7 @@ def join_blocks(frame: Frame, optimal: Optimal, pieces: list[Piece | None]) -> F
     flux, covariance = np.zeros_like(optimal.spectra.flux), np.zeros_like(optimal.spectra.covariance)
     dq = optimal.spectra.dq.copy()
     pixels = frame.pixels
-    model = np.full(pixels.data.shape, frame.background, np.float32)
+    model = np.full(pixels.data.shape, frame.background.level, np.float32)
     for piece in filter(None, pieces):
         flux[piece.lenslets], covariance[:, piece.lenslets] = piece.spectra.flux, piece.spectra.covariance
         dq[piece.lenslets] |= piece.spectra.dq

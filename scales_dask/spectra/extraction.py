@@ -68,7 +68,7 @@ def extract_cube(
     """The lazy cube of a slope. The arguments are those of `scales_dask.extract`, already checked."""
     traces = setup.traces
     optics, edges = traces.optics, traces.bins.cube_edges
-    stripes = float(slope.attrs.get("STRIPE2", 0))
+    stripes, far_stripes = (float(slope.attrs.get(key, 0)) for key in ("STRIPE2", "STRIPE20"))
     graph: dict[Any, Any] = {}
 
     def add(label: str, function: Callable[..., Any], token: tuple, *args: Any) -> TaskRef:
@@ -80,8 +80,8 @@ def extract_cube(
     graph[handles_key] = DataNode(handles_key, setup)
     handles = TaskRef(handles_key)
     images, tiles = _tiles(slope, graph)
-    token: tuple = ([[tile.key for tile in image] for image in tiles], handles_key, shift, stripes)
-    frame = add("flexure", _frame, token, handles, *(List(*image) for image in tiles), shift)
+    token: tuple = ([[tile.key for tile in image] for image in tiles], handles_key, shift, stripes, far_stripes)
+    frame = add("flexure", _frame, token, handles, *(List(*image) for image in tiles), shift, far_stripes)
     optimal = add("optimal", _optimal, token, handles, frame, stripes)
     fit = None
     if method == "chi2":
@@ -98,7 +98,15 @@ def extract_cube(
         "dq": (CUBE, shape, flags.DTYPE),
         "correlation": (("lag", *CUBE), (traces.lags, *shape), np.float32),
     }
-    scalars = ["shift_x", "shift_y", "shift_error", "background", "stripe_variance", *(["reduced_chi2"] if fit else [])]
+    scalars = [
+        "shift_x",
+        "shift_y",
+        "shift_error",
+        "background",
+        "stripe_variance",
+        "common_variance",
+        *(["reduced_chi2"] if fit else []),
+    ]
     outputs |= dict.fromkeys(scalars, ((), (), float))
     sources = dict.fromkeys(outputs, cube)
     if residuals:
@@ -140,12 +148,14 @@ def _tiles(slope: xr.Dataset, graph: dict) -> tuple[list[da.Array], list[list[Ta
     return images, [[TaskRef(row[0]) for row in image.__dask_keys__()] for image in images]
 
 
-def _frame(setup: Setup, rates: list, variances: list, qualities: list, shift: tuple[float, float] | None) -> Frame:
-    return measure_frame(weigh(rates, variances, qualities), setup.traces, shift)
+def _frame(
+    setup: Setup, rates: list, variances: list, qualities: list, shift: tuple[float, float] | None, stripes: float
+) -> Frame:
+    return measure_frame(weigh(rates, variances, qualities), setup.traces, shift, stripes)
 
 
 def _optimal(setup: Setup, frame: Frame, stripes: float) -> Optimal:
-    return extract_optimal(frame.pixels, setup.traces, frame.shift, frame.background, stripes)
+    return extract_optimal(frame.pixels, setup.traces, frame.shift, frame.background.level, stripes)
 
 
 def _piece(setup: Setup, frame: Frame, optimal: Optimal, side: int | None, number: int, bounds: Bounds) -> Piece | None:
@@ -163,11 +173,12 @@ def _cube(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> dict
     sample = slice(None, None, 1 + len(spectra.flux) // 100)
     striped = (spectra.covariance[0, sample] * optimal.stripe_share[sample])[spectra.dq[sample] & flags.DO_NOT_USE == 0]
     scalars = {
-        "stripe_variance": np.median(striped) if striped.size else 0,
+        "stripe_variance": np.median(striped) * setup.traces.bins.merge if striped.size else 0,
+        "common_variance": frame.background.voxel_variance * setup.traces.bins.merge**2,
         "shift_x": frame.shift[0],
         "shift_y": frame.shift[1],
         "shift_error": frame.shift_error,
-        "background": frame.background,
+        "background": frame.background.level,
         "reduced_chi2": fit.reduced_chi2 if fit else np.nan,
     }
     arrays = lay_out(spectra, optimal.blank, setup.traces, setup.throughput())

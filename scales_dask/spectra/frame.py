@@ -18,24 +18,31 @@ SEARCH = np.arange(-2.8, 2.81, 0.4)  # pixels in x: a little under half the spac
 SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the search, in pixels
 PATCH = (128, 64)  # rows and columns
 SETTLED = 0.2
+MEDIAN_VARIANCE = 1.35  # of three to five values, over that of their mean
 MARGIN = 6  # of a patch: voxels cut by its edge can take up background there
+
+
+class Background(NamedTuple):
+    level: float = 0.0
+    voxel_variance: float = 0.0  # what its error adds to a typical voxel's variance, and to any two's covariance
 
 
 class Frame(NamedTuple):
     pixels: Pixels
     shift: np.ndarray  # (x, y)
     shift_error: float  # NaN where the shift was given, or there was too little light to measure it
-    background: float
+    background: Background
 
 
-def measure_frame(pixels: Pixels, traces: Traces, shift: tuple[float, float] | None) -> Frame:
+def measure_frame(pixels: Pixels, traces: Traces, shift: tuple[float, float] | None, stripes: float) -> Frame:
+    """`stripes` is the covariance of two pixels that lie some way apart in one row."""
     found = None if shift is not None else _search(pixels, traces)
     if found is None:
         fixed = np.array(shift or (0, 0), float)
-        return Frame(pixels, fixed, np.nan, _fit_patches(pixels, traces, fixed)[0])
+        return Frame(pixels, fixed, np.nan, _fit_patches(pixels, traces, fixed, stripes)[0])
     distance = found
     for _ in range(4):
-        background, pull, information = _fit_patches(pixels, traces, distance * traces.across)
+        background, pull, information = _fit_patches(pixels, traces, distance * traces.across, stripes)
         information += SEARCH_ERROR**-2
         step = (pull + (found - distance) * SEARCH_ERROR**-2) / information
         distance += step
@@ -71,7 +78,7 @@ def _patches(traces: Traces) -> list[Window]:
     return [Window(y, y + PATCH[0], x, x + PATCH[1]) for y, x in corners.astype(int).tolist()]
 
 
-def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray) -> tuple[float, float, float]:
+def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray, stripes: float) -> tuple[Background, float, float]:
     """The background, and the gradient and curvature of -χ²/2 in a further shift across the traces."""
     backgrounds, pull, information = [], 0.0, 0.0
     for patch in _patches(traces):
@@ -89,13 +96,18 @@ def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray) -> tuple[flo
         weight, unexplained, residual = problem.weight[kept], unexplained[kept] / level, residual[kept]
         if np.count_nonzero(weight) <= weight.size / 4:
             continue
-        background = float((weight * unexplained * residual).sum() / (weight * unexplained**2).sum())
-        backgrounds.append(background)
+        precision = float((weight * unexplained**2).sum())
+        background = float((weight * unexplained * residual).sum()) / precision
+        response = np.median(mimic[mimic != 0]) / level
+        backgrounds.append((background, response**2 * (1 / precision + stripes / len(weight))))
         model = problem.image(flux - mimic * (background / level))
         rise = sum(part * _derivative(model, axis) for part, axis in zip(traces.across, (1, 0), strict=True))[kept]
         pull -= float((weight * rise * (residual - background * unexplained)).sum())
         information += float((weight * rise**2).sum())
-    return (float(np.median(backgrounds)) if backgrounds else 0.0), pull, information
+    if not backgrounds:
+        return Background(), pull, information
+    level, variance = np.median(backgrounds, axis=0)
+    return Background(float(level), float(MEDIAN_VARIANCE * variance / len(backgrounds))), pull, information
 
 
 def _derivative(image: np.ndarray, axis: int) -> np.ndarray:

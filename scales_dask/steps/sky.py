@@ -19,7 +19,7 @@ def subtract_sky(dataset: xr.Dataset, skies: Sequence[xr.Dataset]) -> xr.Dataset
         result[variable] = dataset[variable].copy(data=values)
 
     put(name, dataset[name].data - sum(sky[name].data for sky in skies) / count)
-    for variance in {"variance", "stripe_variance"} & set(dataset):
+    for variance in {"variance", "stripe_variance", "common_variance"} & set(dataset):
         put(variance, dataset[variance].data + sum(sky[variance].data for sky in skies) / count**2)
     put("dq", reduce(np.bitwise_or, (part.dq.data for part in (dataset, *skies))))
     if "correlation" in dataset:

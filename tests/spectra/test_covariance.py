@@ -7,7 +7,7 @@ from scipy import fft
 import scales_dask as sd
 from tests.spectra.bench import slope_of, stars
 
-DRAWS = 60
+DRAWS = 150
 
 
 def with_stripes(slope, seed):
@@ -28,12 +28,7 @@ def test_sums_over_bins_and_apertures_scatter_as_the_covariance_says(bench, meth
     slopes = (with_stripes(slope_of(image, seed=k), k) if striped else slope_of(image, seed=k) for k in range(DRAWS))
     cubes = [sd.extract(slope, bench.cal, method, bounds="none", shift=(0, 0)).compute() for slope in slopes]
     flux = np.array([cube.flux.values for cube in cubes])
-    # The frame's background is no part of the covariance; this small frame knows it less well than a real one.
-    background = np.array([cube.background.item() for cube in cubes])
     flux -= flux.mean(axis=0)
-    flux -= np.multiply.outer(background, np.tensordot(background, flux, 1).mean(axis=(1, 2), keepdims=True)) / (
-        background @ background
-    )
     assert np.sqrt(np.mean(flux**2 / cubes[0].variance.values)) == pytest.approx(1, abs=0.04)
 
     rows, columns = np.indices(bench.optics.grid)
@@ -47,7 +42,7 @@ def test_sums_over_bins_and_apertures_scatter_as_the_covariance_says(bench, meth
                 spectra[:, b : b + 4].sum(axis=1) ** 2 / covariance[b : b + 4, b : b + 4].sum() for b in range(0, 24, 4)
             ]
             bins.append(spectra**2 / covariance.diagonal())
-        for ratios in (runs, bins) if radius else (whole, runs, bins):
+        for ratios in (whole, runs, bins):
             assert np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.1)
 
 

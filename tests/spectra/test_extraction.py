@@ -37,7 +37,10 @@ def test_variance_and_correlation_are_those_of_the_whole_inverse(bench):
     inverse = np.linalg.inv((matrix.T @ matrix).toarray())
     np.testing.assert_allclose(cube.variance.values.ravel(), inverse.diagonal(), rtol=0.03)
     voxels = np.arange(cube.flux.size).reshape(cube.flux.shape)[:, 3, 4]
-    exact, found = inverse[np.ix_(voxels, voxels)], sd.spectrum(cube, 4, 3).covariance.values
+    exact, found = (
+        inverse[np.ix_(voxels, voxels)],
+        sd.spectrum(cube.drop_vars("common_variance"), 4, 3).covariance.values,
+    )
     np.testing.assert_allclose(found, exact, atol=0.01 * exact.max())
     assert found.sum() == pytest.approx(exact.sum(), rel=0.04)
 
@@ -51,7 +54,7 @@ def test_optimal_is_hornes_estimate_where_traces_are_apart(bench):
     profile, weight = unit[rows] / unit[rows].sum(axis=1, keepdims=True), 1 / slope.variance.values[rows]
     information = (weight * profile**2).sum(axis=1)
     horne = (weight * profile * slope.rate.values[rows]).sum(axis=1) / information
-    found = sd.spectrum(sd.extract(slope, bench.cal, "optimal", shift=(0, 0)), 5, 4)
+    found = sd.spectrum(sd.extract(slope, bench.cal, "optimal", shift=(0, 0)).drop_vars("common_variance"), 5, 4)
     throughput = bench.optics.throughput[4, 5]
     assert found.flux.sum() * throughput == pytest.approx(horne.sum(), rel=0.004)
     assert found.covariance.sum() * throughput**2 == pytest.approx((1 / information).sum(), rel=0.03)
@@ -101,7 +104,7 @@ def test_blocks_do_not_change_the_cube(optics):
         np.testing.assert_array_equal(np.isnan(cube.flux), np.isnan(whole.flux))
         assert (abs(cube.flux - whole.flux) / whole.variance**0.5).max() < 0.02
         np.testing.assert_allclose(cube.variance, whole.variance, rtol=1e-5)
-        assert cube.reduced_chi2 == pytest.approx(whole.reduced_chi2, rel=1e-3)
+        assert cube.reduced_chi2 == pytest.approx(whole.reduced_chi2.item(), rel=1e-3)
 
 
 def test_tiles_do_not_change_the_cube(bench):

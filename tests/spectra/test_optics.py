@@ -96,7 +96,7 @@ def test_a_frame_with_the_wrong_wavelength_is_left_out():
 def test_a_frame_with_the_lamp_off_is_left_out():
     slopes = scan_of(SMALL)
     slopes[6] = slope_of(np.full(SMALL.shape, 5.0), IMTYPE="CALUNIT", MONOWAVE=slopes[6].attrs["MONOWAVE"])
-    with pytest.warns(ScalesWarning, match="is left out: only 0 spots"):
+    with pytest.warns(ScalesWarning, match="3476.9 nm is left out"):
         assert track_error(measured(slopes), SMALL) < 0.03
 
 

@@ -1,0 +1,82 @@
+"""Slopes to cubes on one thread, beside scipy's bounded solver and its sparse products."""
+
+from pathlib import Path
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy.optimize import lsq_linear
+
+import scales_dask as sd
+from scales_dask.instrument import flags
+from scales_dask.simulate import Optics, Scene
+from tests.spectra.bench import Bench, bounded_system
+
+from .harness import Row, alternate
+
+SCENE = Scene(sky=60, star=1500)
+
+
+def run(work: Path, tiny: bool) -> list[Row]:
+    small, full, sliced = ((160, 160), (200, 200), (260, 2048)) if tiny else ((512, 512), (2048, 2048), (2048, 2048))
+    setups = [_setup(optics) for optics in (Optics(shape=small), Optics(shape=full), Optics("MedRes-L", sliced))]
+    with dask.config.set(scheduler="synchronous"):
+        return [_against_solver(*setups[0], tiny), _against_products(*setups[1], tiny), *_scaling(setups, tiny)]
+
+
+def _setup(optics: Optics) -> tuple[xr.Dataset, sd.Calibration]:
+    bench = Bench.calibrated(optics, np.linspace(*optics.band, 12))
+    return bench.observe(SCENE, background=4, bad=0.016), bench.cal
+
+
+def _against_solver(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row:
+    """Ours is timed with its flexure, background, optimal cube, columns and variances; scipy's on a ready matrix."""
+    cube = sd.extract(slope, cal, shift=(0, 0)).compute()
+    matrix, data, upper = bounded_system(slope, cal, cube)
+    matrix, solutions = matrix.tocsr(), []
+    ours, theirs = alternate(
+        lambda: sd.extract(slope, cal).compute(),
+        lambda: solutions.append(lsq_linear(matrix, data, (0, upper)).x),
+        rounds=1 if tiny else 3,
+    )
+    worst = float((abs(cube.flux - solutions[0].reshape(cube.flux.shape)) / cube.variance**0.5).max())
+    assert worst < 0.05, f"the χ² cubes differ by {worst:.3f}σ"
+    detail = f"{ours:.3f} s against {theirs:.1f} s; they differ by at most {worst:.3f}σ"
+    return Row("Bounded χ² cube, 512², beside lsq_linear", theirs / ours, detail=detail, floor=100, goal=500)
+
+
+def _against_products(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row:
+    transposed = cal.rectification_matrix("LowRes-L").T.tocsr()
+    squared = transposed.power(2)
+    cube = sd.extract(slope, cal, "optimal").compute()
+    weight = np.where(slope.dq.values & flags.DO_NOT_USE, 0, 1 / slope.variance.values).astype(np.float32).ravel()
+    data = slope.rate.values.ravel() - np.float32(cube.background)
+
+    def products() -> tuple[np.ndarray, np.ndarray]:
+        return transposed @ (weight * data), squared @ weight
+
+    # Overlapping bins scale the products' estimate, so it is divided by its response to an even cube.
+    plain = products()[0] / (transposed @ (weight * (transposed.T @ np.ones(cube.flux.size, np.float32))))
+    apart = float(np.median(np.abs(cube.flux.values[2:-2] / plain.reshape(cube.flux.shape)[2:-2] - 1)))
+    assert apart < 0.02, f"the optimal cubes differ by {apart:.1%}"
+    ours, theirs = alternate(lambda: sd.extract(slope, cal, "optimal").compute(), products, rounds=1 if tiny else 15)
+    detail = f"{ours:.3f} s against {theirs:.3f} s; the median voxel differs by {apart:.1%}"
+    return Row("Optimal cube, 2048², beside the sparse products", theirs / ours, detail=detail, floor=1, goal=3)
+
+
+def _scaling(setups: list[tuple[xr.Dataset, sd.Calibration]], tiny: bool) -> list[Row]:
+    works = [lambda setup=setup: sd.extract(*setup).compute() for setup in setups]
+    voxels = [work().flux.size for work in works]
+    times = alternate(*works, rounds=1 if tiny else 7)
+    each = np.divide(times, voxels)
+    return [
+        Row(
+            f"χ² at 2048², {name} resolution, beside ours at 512², for each voxel",
+            each[n] / each[0],
+            detail=f"{times[n]:.2f} s; {1e6 * each[n]:.1f} against {1e6 * each[0]:.1f} µs a voxel",
+            floor=1.5,
+            goal=1.1,
+            smaller=True,
+        )
+        for n, name in ((1, "low"), (2, "medium"))
+    ]
