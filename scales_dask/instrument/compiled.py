@@ -1,6 +1,11 @@
 """How every numba kernel is compiled."""
 
+import sys
 from collections.abc import Callable
+from functools import cache
+from hashlib import blake2b
+from inspect import ismodule
+from pathlib import Path
 from typing import Any
 
 import numba as nb
@@ -12,12 +17,23 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use: serial, free of the GIL, with NaN intact, and cached if any folder allows it.
 
-    The cache notices changes to the kernel's own file only, so kernels that call each other share a file.
+    numba's cache notices changes to the kernel's own file only, so its name says what that file builds on.
     """
+    function.__qualname__ += "_" + _fingerprint(function.__module__)
     try:
         return nb.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # the install and the home folder are both read-only
         return nb.njit(**_OPTIONS)(function)
+
+
+@cache
+def _fingerprint(name: str) -> str:
+    """A hash of the source of one of our modules, and of those that it has imported from so far."""
+    module, package = sys.modules[name], __name__.partition(".")[0]
+    origins = {v.__name__ if ismodule(v) else getattr(v, "__module__", None) for v in vars(module).values()}
+    ours = sorted(str(origin) for origin in origins - {name} if str(origin).startswith(f"{package}."))
+    source = Path(str(module.__file__)).read_bytes()
+    return blake2b(source + "".join(map(_fingerprint, ours)).encode(), digest_size=4).hexdigest()
 
 
 def inner(function: Callable[..., Any]) -> Any:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..instrument.compiled import kernel
-from .simd import LANES, inline, load, splat, store, total
+from .simd import LANES, Lanes, inline, load, splat, store, total
 from .splines import taps
 from .traces import Tables
 from .window import Window
@@ -73,7 +73,7 @@ def _lay_ribbons(
 
 
 @inline
-def _filter(source: np.ndarray, at: int, even: int, odd: int, step: int, weights: tuple) -> object:
+def _filter(source: np.ndarray, at: int, even: int, odd: int, step: int, weights: tuple) -> Lanes:
     """Four taps, two from each parity of coefficient; `even` is where the first tap's parity lies."""
     return (
         splat(weights[0]) * load(source, at + even)

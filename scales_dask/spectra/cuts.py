@@ -206,7 +206,7 @@ def _solve_row(sums: np.ndarray, count: int) -> None:
         sums[n, _PIVOT], sums[n, _AMPLITUDE], sums[n, _RESPONSE] = inverse, amplitude, response
     variance = amplitude = response = link = np.float32(0)
     for back in range(count):
-        n = index(count - 1 - back)
+        n = count - 1 - back
         inverse = sums[n, _PIVOT]
         multiplier = link * inverse
         amplitude = sums[n, _AMPLITUDE] * inverse - multiplier * amplitude

@@ -5,54 +5,72 @@ the spectra out as a cube. Cubes of one slope that are computed together share t
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from hashlib import blake2b
+from typing import Any, Literal
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ..instrument import flags
-from ..instrument.variables import CUBE, IMAGE, Loadable, labelled
+from ..instrument.variables import CUBE, IMAGE, labelled
 from .chi2 import Bounds, Fit, Piece, fit_block, join_blocks
 from .frame import Frame, measure_frame
-from .layout import lay_out
-from .neighbours import partition
-from .optics import spectral_basis
+from .layout import SCALARS, coordinates, lay_out
 from .optimal import Optimal, extract_optimal
 from .pixels import weigh
-from .traces import Traces, build_traces
+from .setup import Setup
 
 Method = Literal["chi2", "optimal"]
-DEAD_LENSLET = 0.1  # of the median throughput
+Shift = tuple[float, float] | None
 
 
-class Setup(NamedTuple):
-    """Handles from which a task gets its traces."""
+class _Graph:
+    """Tasks that are named after their arguments, so that equal work has one key."""
 
-    optics: Loadable
-    lens_flat: Loadable | None
-    bins: int | None
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self.inputs: list[Any] = []
 
-    @property
-    def traces(self) -> Traces:
-        traces: Traces = self.optics.derive(build_traces, self.bins)
-        return traces
+    def data(self, key: str, value: object) -> TaskRef:
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
 
-    def throughput(self) -> np.ndarray:
-        """The lenslet flat as (bin, lenslet), in rising wavelength; NaN for a dead lenslet."""
-        traces = self.traces
-        optics, centres = traces.optics, traces.bins.centres
-        if self.lens_flat is None:
-            return np.tile(np.where(optics.lit, 1, np.nan).astype(np.float32), (len(centres), 1))
-        terms = self.lens_flat.load().lens_flat.values
-        terms = terms.reshape(len(terms), -1)[:, optics.spaxels]
-        flat = spectral_basis(centres, optics.band, len(terms)).astype(np.float32) @ terms.astype(np.float32)
-        flat[~(flat > DEAD_LENSLET)] = np.nan
-        return flat
+    def task(self, label: str, function: Callable[..., Any], *args: Any) -> TaskRef:
+        """Arguments are references, lists of them, or plain values."""
+        key = f"{label}-{_digest(args)}"
+        self.tasks[key] = Task(key, function, *(List(*arg) if isinstance(arg, list) else arg for arg in args))
+        return TaskRef(key)
+
+    def tiles(self, slope: xr.Dataset) -> list[list[TaskRef]]:
+        """The tiles of whole rows of the slope's rate, variance and flags."""
+        images = [slope.variables[name].transpose(*IMAGE).data for name in ("rate", "variance", "dq")]
+        lazy = [image for image in images if isinstance(image, da.Array)]
+        if not lazy:  # hashing or copying the arrays would take longer than the extraction
+            return [[self.data(f"slope-{uuid4().hex}", image)] for image in images]
+        self.inputs = [da.asarray(image).rechunk((lazy[0].chunks[0], image.shape[1:])) for image in images]
+        return [[TaskRef(row[0]) for row in image.__dask_keys__()] for image in self.inputs]
+
+    def variables(self, outputs: dict[str, tuple[TaskRef, dict[str, int], Any]]) -> dict[str, xr.Variable]:
+        """For each name, the item of a task's result, with the sizes of its dimensions and its type."""
+        layer = str(next(reversed(self.tasks)))
+        shared = HighLevelGraph.from_collections(layer, self.tasks, self.inputs)
+        variables = {}
+        for name, (source, sizes, dtype) in outputs.items():
+            array = f"{name}-{source.key}"
+            key = (array, *[0] * len(sizes))
+            layers = {**shared.layers, array: MaterializedLayer({key: Task(key, dict.get, source, name)})}
+            graph = HighLevelGraph(layers, {**shared.dependencies, array: {layer}})
+            chunks, meta = tuple((size,) for size in sizes.values()), np.empty([0] * len(sizes), dtype)
+            variables[name] = xr.Variable(tuple(sizes), da.Array(graph, array, chunks, meta=meta))
+        return variables
+
+
+def _digest(value: object) -> str:
+    return blake2b(repr(value).encode(), digest_size=16).hexdigest()
 
 
 def extract_cube(
@@ -61,96 +79,45 @@ def extract_cube(
     method: Method,
     *,
     bounds: Bounds = "paper",
-    shift: tuple[float, float] | None = None,
+    shift: Shift = None,
     block: int | None = None,
     residuals: bool = False,
 ) -> xr.Dataset:
     """The lazy cube of a slope. The arguments are those of `scales_dask.extract`, already checked."""
-    traces = setup.traces
-    optics, edges = traces.optics, traces.bins.cube_edges
-    stripes, far_stripes = (float(slope.attrs.get(key, 0)) for key in ("STRIPE2", "STRIPE20"))
-    graph: dict[Any, Any] = {}
-
-    def add(label: str, function: Callable[..., Any], token: tuple, *args: Any) -> TaskRef:
-        key = f"{label}-{tokenize(*token)}"
-        graph[key] = Task(key, function, *args)
-        return TaskRef(key)
-
-    handles_key = "traces-" + tokenize(*(part and part.identity for part in setup[:2]), setup.bins)
-    graph[handles_key] = DataNode(handles_key, setup)
-    handles = TaskRef(handles_key)
-    images, tiles = _tiles(slope, graph)
-    token: tuple = ([[tile.key for tile in image] for image in tiles], handles_key, shift, stripes, far_stripes)
-    frame = add("flexure", _frame, token, handles, *(List(*image) for image in tiles), shift, far_stripes)
-    optimal = add("optimal", _optimal, token, handles, frame, stripes)
+    traces, graph = setup.traces, _Graph()
+    near_stripes, far_stripes = (float(slope.attrs.get(key, 0)) for key in ("STRIPE2", "STRIPE20"))
+    handles = graph.data(f"traces-{_digest(setup.identity)}", setup)
+    frame = graph.task("flexure", _frame, handles, *graph.tiles(slope), shift, far_stripes)
+    optimal = graph.task("optimal", _optimal, handles, frame, near_stripes)
     fit = None
     if method == "chi2":
-        token = (*token, bounds, block)
-        count = len(partition(optics, block, len(traces.bins.centres)))
-        pieces = [add("chi2", _piece, (*token, n), handles, frame, optimal, block, n, bounds) for n in range(count)]
-        fit = add("join", join_blocks, token, frame, optimal, List(*pieces))
-    cube = add("cube", _cube, token, handles, frame, optimal, fit)
+        numbers = range(len(traces.blocks(block)))
+        pieces = [graph.task("chi2", _piece, handles, frame, optimal, block, number, bounds) for number in numbers]
+        fit = graph.task("join", join_blocks, frame, optimal, pieces)
+    cube = graph.task("cube", lay_out, handles, frame, optimal, fit)
 
-    shape = (len(edges) - 1, *optics.grid)
-    outputs: dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]] = {
-        "flux": (CUBE, shape, np.float32),
-        "variance": (CUBE, shape, np.float32),
-        "dq": (CUBE, shape, flags.DTYPE),
-        "correlation": (("lag", *CUBE), (traces.lags, *shape), np.float32),
+    optics, count = traces.optics, len(traces.bins.cube_edges) - 1
+    voxels = dict(zip(CUBE, (count, *optics.grid), strict=True))
+    outputs: dict[str, tuple[TaskRef, dict[str, int], Any]] = {
+        "flux": (cube, voxels, np.float32),
+        "variance": (cube, voxels, np.float32),
+        "dq": (cube, voxels, flags.DTYPE),
+        "correlation": (cube, {"lag": traces.lags, **voxels}, np.float32),
+        **{name: (cube, {}, float) for name in SCALARS if fit or name != "reduced_chi2"},
     }
-    scalars = [
-        "shift_x",
-        "shift_y",
-        "shift_error",
-        "background",
-        "stripe_variance",
-        "common_variance",
-        *(["reduced_chi2"] if fit else []),
-    ]
-    outputs |= dict.fromkeys(scalars, ((), (), float))
-    sources = dict.fromkeys(outputs, cube)
     if residuals:
-        outputs |= dict.fromkeys(("model", "residual"), (IMAGE, optics.shape, np.float32))
-        sources |= dict.fromkeys(("model", "residual"), add("residual", _residual, token, frame, fit))
-    shared = HighLevelGraph.from_collections(str(cube.key), graph, images)
-    variables = {}
-    for name, (dims, size, dtype) in outputs.items():
-        key = (f"{name}-{sources[name].key}", *(0,) * len(size))
-        layers = {**shared.layers, key[0]: {key: Task(key, dict.get, sources[name], name)}}
-        whole = HighLevelGraph(layers, {**shared.dependencies, key[0]: {str(cube.key)}})
-        meta = np.empty((0,) * len(size), dtype)
-        variables[name] = xr.Variable(dims, da.Array(whole, key[0], tuple((n,) for n in size), meta=meta))
-
-    x, y = optics.on_grid(optics.positions(optics.middle))
-    coords = {
-        "wavelength": (edges[1:] + edges[:-1]) / 2,
-        "wavelength_low": ("wavelength", edges[:-1]),
-        "wavelength_high": ("wavelength", edges[1:]),
-        "lens_y": np.arange(optics.grid[0]),
-        "lens_x": np.arange(optics.grid[1]),
-        "lag": np.arange(1, traces.lags + 1),
-        "detector_x": (CUBE[1:], x),
-        "detector_y": (CUBE[1:], y),
-    }
-    rows = float(np.diff(optics.mean_track(optics.band)[1])[0]) / shape[0]
-    return labelled(xr.Dataset(variables, coords, {**slope.attrs, "REFWAVE": optics.middle, "BINROWS": round(rows, 4)}))
+        images = (
+            graph.task("residual", _residual, frame, fit),
+            dict(zip(IMAGE, optics.shape, strict=True)),
+            np.float32,
+        )
+        outputs |= {"model": images, "residual": images}
+    rows = float(np.diff(optics.mean_track(optics.band)[1])[0]) / count
+    attrs = {**slope.attrs, "REFWAVE": optics.middle, "BINROWS": round(rows, 4)}
+    return labelled(xr.Dataset(graph.variables(outputs), coordinates(traces), attrs))
 
 
-def _tiles(slope: xr.Dataset, graph: dict) -> tuple[list[da.Array], list[list[TaskRef]]]:
-    """The slope's dask arrays, and the tiles of whole rows of its rate, variance and flags."""
-    images = [slope[name].variable.transpose(*IMAGE).data for name in ("rate", "variance", "dq")]
-    lazy = [image for image in images if isinstance(image, da.Array)]
-    if not lazy:  # hashing or copying the arrays would take longer than the extraction
-        nodes = [DataNode(f"slope-{uuid4().hex}", image) for image in images]
-        graph.update({node.key: node for node in nodes})
-        return [], [[node.ref()] for node in nodes]
-    images = [da.asarray(image).rechunk((lazy[0].chunks[0], image.shape[1:])) for image in images]
-    return images, [[TaskRef(row[0]) for row in image.__dask_keys__()] for image in images]
-
-
-def _frame(
-    setup: Setup, rates: list, variances: list, qualities: list, shift: tuple[float, float] | None, stripes: float
-) -> Frame:
+def _frame(setup: Setup, rates: list, variances: list, qualities: list, shift: Shift, stripes: float) -> Frame:
     return measure_frame(weigh(rates, variances, qualities), setup.traces, shift, stripes)
 
 
@@ -166,20 +133,3 @@ def _piece(setup: Setup, frame: Frame, optimal: Optimal, side: int | None, numbe
 def _residual(frame: Frame, fit: Fit) -> dict[str, np.ndarray]:
     pixels = frame.pixels
     return {"model": fit.model, "residual": np.where(pixels.weight > 0, pixels.data - fit.model, np.float32(np.nan))}
-
-
-def _cube(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> dict[str, np.ndarray]:
-    spectra = (fit or optimal).spectra
-    sample = slice(None, None, 1 + len(spectra.flux) // 100)
-    striped = (spectra.covariance[0, sample] * optimal.stripe_share[sample])[spectra.dq[sample] & flags.DO_NOT_USE == 0]
-    scalars = {
-        "stripe_variance": np.median(striped) * setup.traces.bins.merge if striped.size else 0,
-        "common_variance": frame.background.voxel_variance * setup.traces.bins.merge**2,
-        "shift_x": frame.shift[0],
-        "shift_y": frame.shift[1],
-        "shift_error": frame.shift_error,
-        "background": frame.background.level,
-        "reduced_chi2": fit.reduced_chi2 if fit else np.nan,
-    }
-    arrays = lay_out(spectra, optimal.blank, setup.traces, setup.throughput())
-    return arrays | {name: np.array(value, float) for name, value in scalars.items()}

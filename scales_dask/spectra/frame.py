@@ -56,7 +56,7 @@ def _search(pixels: Pixels, traces: Traces) -> float | None:
     height = len(pixels.data)
     lit = np.clip([traces.tables.edge_y[:, 0].min(), traces.tables.edge_y[:, -1].max()], 0, height - 1)
     brightest = np.argsort(pixels.data[::4].sum(axis=1))[-6:] * 4  # for a star on a dark sky
-    rows = np.union1d(np.linspace(*lit, 20)[1:-1].astype(int), brightest)
+    rows = np.union1d(np.linspace(lit[0], lit[1], 20)[1:-1].astype(int), brightest)
     floors = np.quantile(pixels.data[rows, ::3], 0.2, axis=1, method="nearest").astype(float)
     gains, cuts = explained(pixels, traces, rows, floors, SEARCH)
     if np.ptp(gains) < 8 * np.sqrt(2 * cuts + 1):  # noise alone makes χ² wander by √(2 × cuts)
@@ -101,7 +101,7 @@ def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray, stripes: flo
         response = np.median(mimic[mimic != 0]) / level
         backgrounds.append((background, response**2 * (1 / precision + stripes / len(weight))))
         model = problem.image(flux - mimic * (background / level))
-        rise = sum(part * _derivative(model, axis) for part, axis in zip(traces.across, (1, 0), strict=True))[kept]
+        rise = (traces.across[0] * _derivative(model, 1) + traces.across[1] * _derivative(model, 0))[kept]
         pull -= float((weight * rise * (residual - background * unexplained)).sum())
         information += float((weight * rise**2).sum())
     if not backgrounds:

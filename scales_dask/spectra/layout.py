@@ -1,18 +1,56 @@
 """Extracted spectra, divided by the lenslet flat and laid out as a cube."""
 
+from typing import Any
+
 import numpy as np
 
 from ..instrument import flags
 from ..instrument.compiled import kernel
+from ..instrument.variables import CUBE
+from .chi2 import Fit
 from .covariance import from_correlation, merge_bands, to_correlation
-from .optimal import Spectra
+from .frame import Frame
+from .optimal import Optimal, Spectra
+from .setup import Setup
 from .traces import Traces
 
+SCALARS = ("shift_x", "shift_y", "shift_error", "background", "stripe_variance", "common_variance", "reduced_chi2")
 _EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
 
 
-def lay_out(spectra: Spectra, blank: np.ndarray, traces: Traces, throughput: np.ndarray) -> dict[str, np.ndarray]:
-    """The cube's flux, variance, dq and correlation."""
+def coordinates(traces: Traces) -> dict[str, Any]:
+    optics, edges = traces.optics, traces.bins.cube_edges
+    x, y = optics.on_grid(optics.positions(optics.middle))
+    return {
+        "wavelength": (edges[1:] + edges[:-1]) / 2,
+        "wavelength_low": ("wavelength", edges[:-1].copy()),
+        "wavelength_high": ("wavelength", edges[1:].copy()),
+        "lens_y": np.arange(optics.grid[0]),
+        "lens_x": np.arange(optics.grid[1]),
+        "lag": np.arange(1, traces.lags + 1),
+        "detector_x": (CUBE[1:], x),
+        "detector_y": (CUBE[1:], y),
+    }
+
+
+def lay_out(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> dict[str, np.ndarray]:
+    """The values of the cube's variables: the χ² fit's if there is one, or else the optimal extraction's."""
+    spectra, traces = (fit or optimal).spectra, setup.traces
+    sample = slice(None, None, 1 + len(spectra.flux) // 100)
+    striped = (spectra.covariance[0, sample] * optimal.stripe_share[sample])[spectra.dq[sample] & flags.DO_NOT_USE == 0]
+    scalars = (
+        *frame.shift,
+        frame.shift_error,
+        frame.background.level,
+        np.median(striped) * traces.bins.merge if striped.size else 0,
+        frame.background.voxel_variance * traces.bins.merge**2,
+        fit.reduced_chi2 if fit else np.nan,
+    )
+    arrays = _arrays(spectra, optimal.blank, traces, setup.throughput())
+    return arrays | {name: np.array(value, float) for name, value in zip(SCALARS, scalars, strict=True)}
+
+
+def _arrays(spectra: Spectra, blank: np.ndarray, traces: Traces, throughput: np.ndarray) -> dict[str, np.ndarray]:
     optics, bins = traces.optics, traces.bins
     count, spaxels = len(bins.centres), optics.grid[0] * optics.grid[1]
     flux, variance = np.full((2, count, spaxels), np.nan, np.float32)
@@ -24,7 +62,7 @@ def lay_out(spectra: Spectra, blank: np.ndarray, traces: Traces, throughput: np.
         bands = merge_bands(from_correlation(variance, correlation), bins.merge)
         flux, variance, correlation = flux.reshape(-1, bins.merge, spaxels).sum(axis=1), bands[0], to_correlation(bands)
         dq = np.bitwise_or.reduce(dq.reshape(-1, bins.merge, spaxels), axis=1)
-    arrays = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation}
+    arrays: dict[str, np.ndarray] = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation}
     return {name: array.reshape(*array.shape[:-1], *optics.grid) for name, array in arrays.items()}
 
 

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from ..instrument.variables import Loadable
 from .columns import build_columns
-from .extraction import Setup
 from .neighbours import partition
+from .setup import Setup
 from .window import Window
 
 

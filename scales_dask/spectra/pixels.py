@@ -42,7 +42,9 @@ def weigh(rates: list[np.ndarray], variances: list[np.ndarray], qualities: list[
         kinds = (np.float32, np.float32, flags.DTYPE)
         rows = slice(row, row + len(tiles[0]))
         size = data[rows].size
-        rate, variance, dq = (np.require(t, kind, "CW").reshape(size) for t, kind in zip(tiles, kinds, strict=True))
+        rate, variance, dq = (
+            np.require(t, kind, ["C", "W"]).reshape(size) for t, kind in zip(tiles, kinds, strict=True)
+        )
         _weigh(rate, variance, dq, data[rows].ravel(), weight[rows].ravel(), lost[rows].ravel())
         row = rows.stop
     sample, sample_weight = data[::7], weight[::7]

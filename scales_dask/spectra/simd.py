@@ -10,13 +10,17 @@ from typing import Any
 import numba as nb
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
 LANES = 8
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 
 inline = register_jitable(_nrt=False, forceinline=True, error_model="numpy", fastmath={"contract"})
+
+
+Lanes = Any  # for annotations
+intrinsic: Any = nb.extending.intrinsic  # its stubs count the typing context as an argument
 
 
 class _Lanes(nb.types.Type):

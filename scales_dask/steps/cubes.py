@@ -12,7 +12,8 @@ from ..instrument.keywords import describe
 from ..instrument.modes import MODES
 from ..instrument.variables import IMAGE
 from ..spectra.chi2 import Bounds
-from ..spectra.extraction import Method, Setup, extract_cube
+from ..spectra.extraction import Method, Shift, extract_cube
+from ..spectra.setup import Setup
 from .sky import subtract_sky
 
 LARGEST_SHIFT = 100  # pixels
@@ -25,7 +26,7 @@ def extract(
     *,
     bins: int | None = None,
     bounds: Bounds = "paper",
-    shift: tuple[float, float] | None = None,
+    shift: Shift = None,
     block: int | None = None,
     sky: xr.Dataset | Sequence[xr.Dataset] | None = None,
     residuals: bool = False,
@@ -94,7 +95,7 @@ def extract(
     return subtract_sky(cube, [cube_of(image, False) for image in skies]) if skies else cube
 
 
-def _check(slope: xr.Dataset, method: str, bounds: str, shift: object, residuals: bool) -> None:
+def _check(slope: xr.Dataset, method: str, bounds: str, shift: Shift, residuals: bool) -> None:
     for name, value, choices in (("method", method, get_args(Method)), ("bounds", bounds, get_args(Bounds))):
         if value not in choices:
             raise ValueError(f"{name} is {value!r}; choose one of {', '.join(choices)}")

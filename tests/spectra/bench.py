@@ -13,9 +13,9 @@ from scales_dask.calibration.parts import Part
 from scales_dask.instrument.modes import MODES
 from scales_dask.simulate import Optics
 from scales_dask.spectra.chi2 import upper_bounds
-from scales_dask.spectra.extraction import Setup
 from scales_dask.spectra.optimal import extract_optimal
 from scales_dask.spectra.pixels import weigh
+from scales_dask.spectra.setup import Setup
 
 READ_VARIANCE, PHOTON_VARIANCE = 1.0, 0.03  # (DN/s)², and that for each DN/s
 

@@ -6,8 +6,9 @@ import xarray as xr
 from ...instrument import flags
 from ...instrument.errors import InputError
 from ...instrument.variables import Loadable, labelled
-from ...spectra.extraction import Setup, extract_cube
+from ...spectra.extraction import extract_cube
 from ...spectra.optics import spectral_basis
+from ...spectra.setup import Setup
 from .masters import combine
 from .tracks import shrunk_fit
 

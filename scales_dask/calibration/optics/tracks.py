@@ -123,7 +123,7 @@ def stray_frame(wavelengths: np.ndarray, track: np.ndarray, band: tuple[float, f
     basis = spectral_basis(wavelengths, band, count)
     leverage = np.linalg.norm(basis[frame] @ np.linalg.pinv(basis[rest]))
     off = float(np.hypot(*(track[frame] - basis[frame] @ np.linalg.lstsq(basis[rest], track[rest])[0])))
-    return (frame, off) if off > max(0.3, 8 * miss * max(1, leverage)) else None
+    return (frame, off) if off > max(0.3, 8 * miss * max(1, float(leverage))) else None
 
 
 def trusted_range(wavelengths: np.ndarray, track: np.ndarray, band: tuple[float, float]) -> tuple[float, float]:
