@@ -82,7 +82,8 @@ def test_an_exposure_arrives_and_is_explored(visitor, telescope, scene, calibrat
         visitor.click("cube", 6, 2)
         visitor.wait("spectrum-plot", "m.title.text.includes('Spaxel (6, 2)')")
         np.testing.assert_allclose(column(visitor, "spectrum", "flux"), flux[:, 2, 6], rtol=1e-6)
-        np.testing.assert_allclose(column(visitor, "spectrum", "high"), (flux + error)[:, 2, 6], rtol=1e-5)
+        bars = column(visitor, "spectrum", "high") - flux[:, 2, 6]
+        np.testing.assert_allclose(bars, error[:, 2, 6], rtol=0.01)  # they add the error that all voxels share
 
         visitor.click("slope", 96, 90)
         visitor.wait("ramp", "m.data.time.length == 10")

@@ -62,7 +62,7 @@ def test_the_sky_is_subtracted_from_slope_cube_and_fit(telescope, scene, page_of
     page.cube._choose(4, 3)
     points = dict(model(page, "spectrum").data)
     np.testing.assert_allclose(points["flux"], (star.cube.flux - sky.cube.flux)[:, 3, 4], rtol=1e-6)
-    variance = (star.cube.variance + sky.cube.variance)[:, 3, 4]
+    variance = sum(sd.spectrum(each.cube, 4, 3).variance for each in (star, sky))
     np.testing.assert_allclose(points["high"] - points["flux"], np.sqrt(variance), rtol=1e-4)
 
     asyncio.run(page._fit_chi2(None))
