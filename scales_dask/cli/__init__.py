@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from ..instrument.errors import InputError, ScalesWarning, printable
+from ..instrument.errors import InputError, ScalesWarning, one_line, printable
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -58,10 +58,10 @@ def _report(error: Exception, debug: bool) -> int:
         line = f"{error.format_message()} (see --help{f', and check {config}' if config else ''})"
     elif hasattr(error, "exit_code"):
         return int(error.exit_code)
-    elif isinstance(error, InputError | OSError):
+    elif isinstance(error, InputError):
         line = str(error)
     else:
-        line = f"unexpected {type(error).__name__}: {error}; run again with --debug, and report it"
+        line = one_line(getattr(error, "filename", None) or "scales-dask", error)
     if debug:
         traceback.print_exception(error)
     print(f"error: {printable(line)}", file=sys.stderr)

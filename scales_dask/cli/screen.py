@@ -15,7 +15,7 @@ from rich.text import Text
 from ..instrument.errors import printable
 from ..pipeline.journal import Level, Listener
 
-REPEATS = 3  # how often one warning, or one reason to skip, is shown for different files
+REPEATS = {"note": 1, "warning": 3, "skipped": 20}  # how often one message is shown, for different files
 _STYLES = {"warning": "yellow", "failed": "bold red", "skipped": "dim"}
 
 
@@ -49,8 +49,8 @@ class Screen(Listener):
         if self._console.is_terminal:
             self._progress.stop()
         for (level, cause), count in self._seen.items():
-            if level != "note" and count > REPEATS:
-                self._print(level, f"{count - REPEATS} more files: {cause}")
+            if level != "note" and count > REPEATS[level]:
+                self._print(level, f"{count - REPEATS[level]} more files: {cause}")
 
     def stage(self, title: str, total: int) -> None:
         self._task = self._progress.add_task(title, total=total)
@@ -65,7 +65,7 @@ class Screen(Listener):
             key = (level, line if level == "note" else line.partition(": ")[2] or line)
             with self._lock:
                 self._seen[key] += 1
-                if self._seen[key] > (1 if level == "note" else REPEATS):
+                if self._seen[key] > REPEATS[level]:
                     return
         self._print(level, line)
 

@@ -22,6 +22,8 @@ from .options import Where
 
 # Schedulers and workers serve HTTP even with no dashboard, and by default to the whole network.
 LOOPBACK = "127.0.0.1:0"
+# Ctrl-C reaches all processes of the terminal. We close the workers ourselves, and spare the user their tracebacks.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _BATCH_CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
 
@@ -111,6 +113,7 @@ def _start(where: Where, stack: ExitStack) -> Any:
             threads_per_worker=1,
             memory_limit=0,  # the window bounds memory; an equal share of the machine might not hold one calibration
             host="127.0.0.1",
+            preload=[_IGNORE_CTRL_C],
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": LOOPBACK},
             silence_logs=logging.CRITICAL,

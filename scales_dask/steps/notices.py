@@ -8,9 +8,7 @@ from typing import Any
 from numba.core import event
 
 from ..instrument import errors
-from ..instrument.errors import ScalesWarning, collected_warnings
-
-__all__ = ["collected_warnings", "process_ready"]
+from ..instrument.errors import ScalesWarning
 
 COMPILING = "Compiling the kernels for this machine. That takes a minute or two, and only the first run does it."
 

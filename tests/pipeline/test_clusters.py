@@ -99,13 +99,14 @@ def test_a_worker_that_is_killed_in_mid_write_loses_nothing(science, reduced, cl
     assert not stamps(tmp_path / "out", "**/*.partial")
 
 
-def test_a_local_cluster_listens_on_loopback_only():
+def test_a_local_cluster_listens_on_loopback_only_and_leaves_ctrl_c_to_us():
     def listening():
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         return {each.laddr for one in family for each in one.net_connections() if each.status == "LISTEN"}
 
     before = listening()
-    with clusters.connected(Where(workers=1, cluster="local")):
+    with clusters.connected(Where(workers=1, cluster="local")) as client:
+        assert list(client.run(signal.getsignal, signal.SIGINT).values()) == [signal.SIG_IGN]
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
     assert listening() <= before
 
@@ -225,7 +226,7 @@ def test_s3_to_s3_past_a_page_of_the_listing(s3, night, reduced, command):  # no
     arguments = ["reduce", f"{s3}/raw", "--calibration", f"{s3}/cal", "-o", f"{s3}/out"]
     result = command(*arguments)
     assert "3 done, 0 failed, 1005 skipped" in result.out
-    assert len(result.err.splitlines()) < 15
+    assert len(result.err.splitlines()) < 30
     assert_same_products(f"{s3}/out", reduced)
     assert "3 up to date" in command(*arguments).out
     assert store.cat(f"{s3}/out/run.log").count(b"began") == 2
