@@ -12,37 +12,44 @@ from scales_dask.instrument import flags
 from scales_dask.simulate import Optics, Scene
 from tests.spectra.bench import Bench, bounded_system
 
-from .harness import Row, alternate
+from .harness import Row, alternate, seconds
 
-SCENE = Scene(sky=60, star=1500)
+BRIGHT_SKY = Scene(sky=60, star=1500)
+DARK_SKY = Scene(sky=5, star=1500)  # some voxels reach their lower bound
 
 
 def run(work: Path, tiny: bool) -> list[Row]:
-    small, full, sliced = ((160, 160), (200, 200), (260, 2048)) if tiny else ((512, 512), (2048, 2048), (2048, 2048))
-    setups = [_setup(optics) for optics in (Optics(shape=small), Optics(shape=full), Optics("MedRes-L", sliced))]
+    small, full, sliced = ((128, 128), (200, 200), (260, 2048)) if tiny else ((512, 512), (2048, 2048), (2048, 2048))
+    optics = (Optics(shape=small), Optics(shape=full), Optics("MedRes-L", sliced))
+    benches = [Bench.calibrated(each, np.linspace(*each.band, 12)) for each in optics]
+    setups = [_observe(bench, BRIGHT_SKY) for bench in benches]
     with dask.config.set(scheduler="synchronous"):
-        return [_against_solver(*setups[0], tiny), _against_products(*setups[1], tiny), *_scaling(setups, tiny)]
+        bounded, unbounded = _against_solver(*_observe(benches[0], DARK_SKY), tiny), _against_solver(*setups[0], tiny)
+        return [
+            Row("Bounded χ² cube, 512², beside lsq_linear", *bounded, floor=100, goal=500),
+            Row("The same under a bright sky, where lsq_linear needs only its unbounded first solve", *unbounded),
+            _against_products(*setups[1], tiny),
+            *_scaling(setups, tiny),
+        ]
 
 
-def _setup(optics: Optics) -> tuple[xr.Dataset, sd.Calibration]:
-    bench = Bench.calibrated(optics, np.linspace(*optics.band, 12))
-    return bench.observe(SCENE, background=4, bad=0.016), bench.cal
+def _observe(bench: Bench, scene: Scene) -> tuple[xr.Dataset, sd.Calibration]:
+    return bench.observe(scene, background=4, bad=0.016), bench.cal
 
 
-def _against_solver(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row:
+def _against_solver(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> tuple[float, str, str]:
     """Ours is timed with its flexure, background, optimal cube, columns and variances; scipy's on a ready matrix."""
     cube = sd.extract(slope, cal, shift=(0, 0)).compute()
     matrix, data, upper = bounded_system(slope, cal, cube)
     matrix, solutions = matrix.tocsr(), []
-    ours, theirs = alternate(
-        lambda: sd.extract(slope, cal).compute(),
-        lambda: solutions.append(lsq_linear(matrix, data, (0, upper)).x),
-        rounds=1 if tiny else 3,
-    )
+    (before,) = alternate(lambda: sd.extract(slope, cal).compute(), rounds=1 if tiny else 5)
+    theirs = seconds(lambda: solutions.append(lsq_linear(matrix, data, (0, upper)).x))  # once: it can take minutes
+    (after,) = alternate(lambda: sd.extract(slope, cal).compute(), rounds=1 if tiny else 5)
+    ours = (before + after) / 2
     worst = float((abs(cube.flux - solutions[0].reshape(cube.flux.shape)) / cube.variance**0.5).max())
     assert worst < 0.05, f"the χ² cubes differ by {worst:.3f}σ"
-    detail = f"{ours:.3f} s against {theirs:.1f} s; they differ by at most {worst:.3f}σ"
-    return Row("Bounded χ² cube, 512², beside lsq_linear", theirs / ours, detail=detail, floor=100, goal=500)
+    held = float((cube.dq & flags.AT_BOUND > 0).mean())
+    return theirs / ours, "×", f"{ours:.3f} s against {theirs:.1f} s; {held:.1%} at a bound; within {worst:.3f}σ"
 
 
 def _against_products(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row:

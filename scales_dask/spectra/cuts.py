@@ -11,7 +11,7 @@ from numba import uint64 as index
 
 from ..instrument.compiled import inner, kernel
 from .pixels import Pixels
-from .simd import LANES, load, splat, store, total
+from .simd import LANES, inline, load, splat, store, total
 from .splines import taps
 from .traces import Traces
 
@@ -93,7 +93,7 @@ def explained(
     return gains, _try_shifts(pixels, *_workspace(traces, pixels.data.shape[1]), rows, floors, dx, gains)
 
 
-@inner
+@inline
 def _enter_bin(field: _Field, i: int, y: float) -> None:
     edge_x, edge_y, line, size = field.edge_x, field.edge_y, field.line, field.splines.shape[1]
     b, bins = field.bin[i], edge_x.shape[1] - 1

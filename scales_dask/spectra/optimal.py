@@ -6,9 +6,10 @@ import numpy as np
 from numba import uint64 as index
 
 from ..instrument import flags
-from ..instrument.compiled import inner, kernel
+from ..instrument.compiled import kernel
 from .cuts import AMPLITUDE, COVERAGE, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts, fit_cuts
 from .pixels import Pixels
+from .simd import inline
 from .traces import Traces
 
 USABLE_CUT = 0.25  # shares of the light that must fall on usable pixels
@@ -42,7 +43,7 @@ def extract_optimal(pixels: Pixels, traces: Traces, shift: np.ndarray, backgroun
     return optimal
 
 
-@inner
+@inline
 def _share_rows(
     cuts: np.ndarray, i: int, low: float, high: float, first: int, last: int, shares: np.ndarray, slot: int
 ) -> tuple[float, float, bool]:
