@@ -1,0 +1,52 @@
+"""The README's and the guide's examples run, and the docs' links lead somewhere."""
+
+import re
+import shutil
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import scales_dask as sd
+from scales_dask.instrument.geometry import LENSLET_SCALE
+from scales_dask.simulate import write_night
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "stores/README.md"]
+matplotlib.use("agg")
+
+
+def run_examples(page, names):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)), names)
+    return names
+
+
+def test_the_readmes_example(night, tmp_path, monkeypatch):
+    raw = shutil.copytree(night.folder, tmp_path / "night/raw")
+    (raw / night.paths("science")[0].name).replace(raw / "ss261221_00043.fits")
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("README.md", {})
+    stored = names["cubes"].flux.values
+    assert any(np.allclose(flux, names["cube"].flux, rtol=1e-4) for flux in stored)
+
+
+def test_the_guide_finds_the_planet(tmp_path, monkeypatch):
+    night = write_night(tmp_path / "raw", size=512, exposures=1)
+    monkeypatch.chdir(tmp_path)
+    sd.reduce("raw", "out")
+    names = run_examples("docs/guide.md", {})
+    centre = (np.array(night.optics.grid[::-1]) - 1) / 2
+    place = centre + np.divide(night.frames[-1].light.planet_offset, LENSLET_SCALE)
+    np.testing.assert_allclose([names["x"], names["y"]], place, atol=1.2)
+    assert names["total"] > 20 * names["error"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
