@@ -1,5 +1,6 @@
 """The command: argument parsing and messages."""
 
+import gc
 import logging
 import os
 import signal
@@ -24,7 +25,11 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
     if "--debug" not in sys.argv:
         logging.disable(logging.CRITICAL)  # distributed and the S3 client log tracebacks of what we report in a line
-    sys.exit(run(sys.argv[1:]))
+    # The libraries make a million lasting objects as they load, and searching those for cycles is serial time.
+    gc.set_threshold(50_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -128,6 +128,9 @@ def _start(where: Where, stack: ExitStack) -> Any:
         settings = batch_settings(where.cluster)
         make = getattr(_library("dask_jobqueue"), _BATCH_CLUSTERS[where.cluster])
         cluster = stack.enter_context(make(**settings, job_cls=_closing(make.job_cls), silence_logs=logging.CRITICAL))
+        for key in ("ca_file", "cert", "key"):  # else their files would last until the cluster is garbage
+            if file := getattr(cluster, f"_job_{key}", None):
+                stack.callback(file.close)
         cluster.sync(_submit_jobs, cluster, 1 if where.adaptive else count, where.adaptive)
     if where.adaptive:
         cluster.adapt(minimum=1, maximum=count)
@@ -172,4 +175,4 @@ def _library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError as error:
-        raise InputError("--cluster", f"needs {name}", "pip install 'scales-dask[cluster]'") from error
+        raise InputError("--cluster", f"needs {name}", "pip install dask-jobqueue dask-gateway") from error
