@@ -31,6 +31,8 @@ ATTRS: dict[str, dict[str, Any]] = {
     "shift_y": {"long_name": "flexure in detector y", "units": "pixel"},
     "shift_error": {"long_name": "error of the flexure; NaN if it was not measured", "units": "pixel"},
     "stripe_variance": {"long_name": "a typical voxel's variance from stripes", "units": _VARIANCE},
+    "stripe_fall": {"long_name": "share of the stripes' covariance lost at ten times the distance", "units": "1"},
+    "bin_rows": {"long_name": "detector rows from one bin to the next", "units": "pixel"},
     "common_variance": {"long_name": "covariance of any two voxels, from the background", "units": _VARIANCE},
     "covariance": {"long_name": "covariance between bins", "units": _VARIANCE},
     "wavelength_2": {"long_name": "wavelength", "units": "um"},

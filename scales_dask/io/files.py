@@ -63,7 +63,7 @@ def filesystem(place: Place) -> tuple[fsspec.AbstractFileSystem, str]:
     try:
         return fsspec.core.url_to_fs(resolve(place), use_listings_cache=False)
     except (ImportError, ValueError) as error:
-        remedy = "check the URL's scheme; for s3:// install scales-dask[s3]"
+        remedy = "check the URL's scheme; for s3:// install s3fs"
         raise InputError(place, f"cannot be reached ({error})", remedy) from None
 
 

@@ -22,6 +22,8 @@ SCALARS = {
     "shift_error": "SHIFTERR",
     "background": "BACKGRND",
     "stripe_variance": "STRIPVAR",
+    "stripe_fall": "STRIPFAL",
+    "bin_rows": "BINROWS",
     "common_variance": "COMMVAR",
     "reduced_chi2": "REDCHI2",
 }
@@ -33,6 +35,7 @@ _COMMENTS = {
     "SHIFTY": "[pixel] flexure in detector y",
     "STRIPVAR": "[DN2/s2] variance of a voxel from stripes",
     "COMMVAR": "[DN2/s2] covariance of voxels from BACKGRND",
+    "STRIPFAL": "fall of their covariance, 2 to 20 pixels apart",
     "BINROWS": "[pixel] detector rows from one bin to the next",
     "SHIFTERR": "[pixel] error of the measured flexure",
     "BACKGRND": "[DN/s] undispersed background in a pixel",

@@ -7,8 +7,8 @@ from ..calibration.library import open_calibration
 from ..calibration.parts import Part
 from ..io.drp import export_calibration
 from ..io.export import export_cubes
-from ..spectra.extraction import Setup
 from ..spectra.matrix import rectification_matrix
+from ..spectra.setup import Setup
 
 
 def export(

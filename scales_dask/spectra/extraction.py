@@ -94,7 +94,9 @@ def extract_cube(
         numbers = range(len(traces.blocks(block)))
         pieces = [graph.task("chi2", _piece, handles, frame, optimal, block, number, bounds) for number in numbers]
         fit = graph.task("join", join_blocks, frame, optimal, pieces)
-    cube = graph.task("cube", lay_out, handles, frame, optimal, fit)
+    cube = graph.task(
+        "cube", lay_out, handles, frame, optimal, fit, 1 - far_stripes / near_stripes if near_stripes else 0
+    )
 
     optics, count = traces.optics, len(traces.bins.cube_edges) - 1
     voxels = dict(zip(CUBE, (count, *optics.grid), strict=True))
@@ -112,8 +114,7 @@ def extract_cube(
             np.float32,
         )
         outputs |= {"model": images, "residual": images}
-    rows = float(np.diff(optics.mean_track(optics.band)[1])[0]) / count
-    attrs = {**slope.attrs, "REFWAVE": optics.middle, "BINROWS": round(rows, 4)}
+    attrs = {**slope.attrs, "REFWAVE": optics.middle}
     return labelled(xr.Dataset(graph.variables(outputs), coordinates(traces), attrs))
 
 

@@ -14,7 +14,10 @@ from .optimal import Optimal, Spectra
 from .setup import Setup
 from .traces import Traces
 
-SCALARS = ("shift_x", "shift_y", "shift_error", "background", "stripe_variance", "common_variance", "reduced_chi2")
+SCALARS = (
+    *("shift_x", "shift_y", "shift_error", "background"),
+    *("stripe_variance", "stripe_fall", "bin_rows", "common_variance", "reduced_chi2"),
+)
 _EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
 
 
@@ -33,7 +36,7 @@ def coordinates(traces: Traces) -> dict[str, Any]:
     }
 
 
-def lay_out(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> dict[str, np.ndarray]:
+def lay_out(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None, stripe_fall: float) -> dict[str, np.ndarray]:
     """The values of the cube's variables: the χ² fit's if there is one, or else the optimal extraction's."""
     spectra, traces = (fit or optimal).spectra, setup.traces
     sample = slice(None, None, 1 + len(spectra.flux) // 100)
@@ -43,6 +46,8 @@ def lay_out(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None) -> di
         frame.shift_error,
         frame.background.level,
         np.median(striped) * traces.bins.merge if striped.size else 0,
+        stripe_fall,
+        np.diff(traces.optics.mean_track(traces.optics.band)[1])[0] / (len(traces.bins.cube_edges) - 1),
         frame.background.voxel_variance * traces.bins.merge**2,
         fit.reduced_chi2 if fit else np.nan,
     )

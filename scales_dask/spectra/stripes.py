@@ -16,18 +16,16 @@ def shared_stripes(cube: xr.Dataset, places: list[np.ndarray], correlation: np.n
 
     `correlation` (lag, bin, spectrum) is that between the bins of one spectrum, which its stripes have too.
     """
-    count, near = correlation.shape[1], cube.attrs.get("STRIPE2", 0)
-    variance = float(cube.get("stripe_variance", 0))
-    if not (variance > 0 and near > 0 and len(places[0]) > 1):
+    count, variance = correlation.shape[1], float(cube.get("stripe_variance", 0))
+    if not (variance > 0 and len(places[0]) > 1):
         return np.zeros((count, count))
     dx, dy = (place[:, None] - place for place in places)
     apart = ~np.eye(len(dx), dtype=bool) & np.isfinite(dx)
     # For 1/f noise, covariance falls by the same amount for each tenfold distance.
-    fall = 1 - cube.attrs.get("STRIPE20", 0) / near
-    strength = np.clip(1 - fall * np.log10(np.maximum(np.abs(dx[apart]), 2) / 2), 0, 1)
+    strength = np.clip(1 - float(cube.stripe_fall) * np.log10(np.maximum(np.abs(dx[apart]), 2) / 2), 0, 1)
 
     lags = min(count - 1, 8 * len(correlation))
     typical = np.median(extend(correlation, lags)[:, : max(count - lags, 1)], axis=(1, 2))
     shape, knots = np.r_[0, typical[::-1], 1, typical, 0], np.arange(-lags - 1, lags + 2)
-    bins_apart = dy[apart] / cube.attrs["BINROWS"]
+    bins_apart = dy[apart] / float(cube.bin_rows)
     return variance * toeplitz([strength @ np.interp(lag + bins_apart, knots, shape) for lag in range(count)])

@@ -1,5 +1,7 @@
 """Spectra scatter as their covariance says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import fft
@@ -65,3 +67,13 @@ def test_a_spectrum_that_cannot_be_right_is_refused(bench):
         sd.spectrum(cube.isel(wavelength=slice(None, None, 2)), 2, 2)
     with pytest.raises(ValueError, match="one cube"):
         sd.spectrum(cube.expand_dims("exposure"), 2, 2)
+
+
+def test_a_stored_cube_keeps_its_covariance_beside_exposures_of_other_lengths(night, calibration, tmp_path):
+    mixed = replace(night, folder=tmp_path / "raw", frames=[])
+    first, _ = (mixed.science(reads=reads)[0].path for reads in (4, 10))
+    sd.reduce(mixed.folder, tmp_path / "out", calibration=calibration, method="chi2")
+    stored = sd.open_products(tmp_path / "out").sel(exposure=first.stem)
+    fresh = sd.extract(sd.fit_ramps(sd.open_reads(first), calibration), calibration)
+    assert stored.stripe_variance > 0
+    np.testing.assert_allclose(*(sd.spectrum(cube, 4, 3, 2).covariance for cube in (stored, fresh)), atol=1e-3)
