@@ -94,7 +94,7 @@ def explained(
 
 
 @inline
-def _enter_bin(field: _Field, i: int, y: float) -> None:
+def _enter_bin(field: _Field, i: int, y: np.float32) -> None:
     edge_x, edge_y, line, size = field.edge_x, field.edge_y, field.line, field.splines.shape[1]
     b, bins = field.bin[i], edge_x.shape[1] - 1
     while b < bins - 1 and edge_y[i, b + 1] < y:

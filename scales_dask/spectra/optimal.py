@@ -45,7 +45,7 @@ def extract_optimal(pixels: Pixels, traces: Traces, shift: np.ndarray, backgroun
 
 @inline
 def _share_rows(
-    cuts: np.ndarray, i: int, low: float, high: float, first: int, last: int, shares: np.ndarray, slot: int
+    cuts: np.ndarray, i: int, low: float, high: float, first: int, last: int, shares: np.ndarray, slot: np.uint64
 ) -> tuple[float, float, bool]:
     """Give the rows first..last their shares in a bin from `low` to `high`, where row r spans r to r + 1.
 
