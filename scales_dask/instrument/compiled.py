@@ -29,11 +29,13 @@ def kernel(function: Callable[..., Any]) -> Any:
 @cache
 def _fingerprint(name: str) -> str:
     """A hash of the source of one of our modules, and of those that it has imported from so far."""
-    module, package = sys.modules[name], __name__.partition(".")[0]
+    package = __name__.partition(".")[0]
+    if not str(name).startswith(f"{package}."):
+        return ""
+    module = sys.modules[name]
     origins = {v.__name__ if ismodule(v) else getattr(v, "__module__", None) for v in vars(module).values()}
-    ours = sorted(str(origin) for origin in origins - {name} if str(origin).startswith(f"{package}."))
     source = Path(str(module.__file__)).read_bytes()
-    return blake2b(source + "".join(map(_fingerprint, ours)).encode(), digest_size=4).hexdigest()
+    return blake2b(source + "".join(sorted(map(_fingerprint, origins - {name}))).encode(), digest_size=4).hexdigest()
 
 
 def inner(function: Callable[..., Any]) -> Any:

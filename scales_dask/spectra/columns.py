@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..instrument.compiled import kernel
-from .simd import LANES, Lanes, inline, load, splat, store, total
-from .splines import taps
+from .simd import LANES, inline, load, splat, store, total
+from .splines import apply_taps, four, grid_size, tap_places, taps
 from .traces import Tables
 from .window import Window
 
@@ -40,7 +40,11 @@ def build_columns(
     if present.any():
         window = Window(int(rows.min()), int(rows.max()) + 1, int(left.min()), int(left.max()) + tables.width)
     values = np.empty((*x.shape, (2 * reach + 1) * tables.width), np.float32)
-    _draw(tables.stamps, tables.field[lenslets[present]], x, y, span, start, left, reach, tables.width, values)
+    steps, plane = tables.profiles.shape[2], tables.stamps.shape[3]
+    stride = grid_size(reach, steps) // steps
+    places = np.stack([tap_places(steps, plane, 1), tap_places(steps, plane, stride)])
+    field = tables.field[lenslets[present]]
+    _draw(tables.stamps, places, stride, field, x, y, span, start, left, tables.width, values)
     ribbon = (rows - window.y0) * window.shape[1] + left - window.x0
     return Columns(values, start, ribbon, span, tables.width), window, present
 
@@ -55,12 +59,12 @@ def _lay_ribbons(
     longest = 0
     for i in range(count):
         for b in range(span[i, 0], span[i, 1]):
-            start[i, b] = taps(y[i, b])[0] - taps(y[i, span[i, 0]])[0]
+            start[i, b] = taps(y[i, b], 1)[0] - taps(y[i, span[i, 0]], 1)[0]
             longest = max(longest, start[i, b] + 2 * reach + 1)
     rows, left = np.empty((count, longest), np.int64), np.empty((count, longest), np.int64)
     for i in range(count):
         b = span[i, 0]
-        first = taps(y[i, b])[0] - reach
+        first = taps(y[i, b], 1)[0] - reach
         for r in range(longest):
             rows[i, r] = first + min(r, start[i, span[i, 1] - 1] + 2 * reach)
             # The neighbour above or below is found among all bins, so that a ribbon does not depend on the span.
@@ -72,35 +76,25 @@ def _lay_ribbons(
     return start, rows, left
 
 
-@inline
-def _filter(source: np.ndarray, at: int, even: int, odd: int, step: int, weights: tuple) -> Lanes:
-    """Four taps, two from each parity of coefficient; `even` is where the first tap's parity lies."""
-    return (
-        splat(weights[0]) * load(source, at + even)
-        + splat(weights[1]) * load(source, at + odd)
-        + splat(weights[2]) * load(source, at + even + step)
-        + splat(weights[3]) * load(source, at + odd + step)
-    )
-
-
 @kernel
 def _draw(
     stamps: np.ndarray,
+    places: np.ndarray,
+    stride: int,
     field: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
     span: np.ndarray,
     start: np.ndarray,
     left: np.ndarray,
-    reach: int,
     width: int,
     values: np.ndarray,
 ) -> None:
-    bins, plane = stamps.shape[0], stamps.shape[3]
-    side, stride, size = 2 * reach + 1, 2 * reach + 3, 4 * plane
+    bins, plane, steps = stamps.shape[0], stamps.shape[3], places.shape[1]
+    side, size = values.shape[2] // width, steps * steps * plane
     pad = side + width
     splines = np.zeros(size + LANES, np.float32)
-    rows = np.zeros(2 * plane + 2 * pad, np.float32)
+    rows = np.zeros(steps * plane + 2 * pad, np.float32)
     inside = np.zeros(side + 2 * pad, np.float32)
     inside[pad : pad + side] = 1
     for b in range(bins):  # outermost, so that a bin's table stays in the cache
@@ -115,19 +109,19 @@ def _draw(
                 linear = load(stamps, at) + f1 * load(stamps, at + size) + f2 * load(stamps, at + 2 * size)
                 square = f3 * load(stamps, at + 3 * size) + f4 * load(stamps, at + 4 * size)
                 store(splines, k, linear + square + f5 * load(stamps, at + 5 * size))
-            centre, phase, weights = taps(x[i, b])
-            even, odd = (plane, 1) if phase else (0, plane)
-            for parity in range(2):
+            centre, phase, weights = taps(x[i, b], steps)
+            at_taps = four(places[0], phase)
+            for v in range(steps):
                 for k in range(0, plane, LANES):
-                    along_x = _filter(splines, 2 * parity * plane + k, even, odd, 1, weights)
-                    store(rows, pad + parity * plane + k, along_x)
-            _, phase, weights = taps(y[i, b])
-            even, odd = (plane, stride) if phase else (0, plane)
+                    along_x = apply_taps(splines, steps * v * plane + k, at_taps, weights)
+                    store(rows, pad + v * plane + k, along_x)
+            _, phase, weights = taps(y[i, b], steps)
+            at_taps = four(places[1], phase)
             column = (i * bins + b) * side * width
             for r in range(side):
-                slide = pad + min(max(left[i, start[i, b] + r] - (centre - reach), -width), side)
+                slide = pad + min(max(left[i, start[i, b] + r] - (centre - side // 2), -width), side)
                 for k in range(0, width, LANES):
-                    along_y = _filter(rows, r * stride + slide + k, even, odd, stride, weights)
+                    along_y = apply_taps(rows, r * stride + slide + k, at_taps, weights)
                     store(values, column + r * width + k, along_y * load(inside, slide + k))
 
 

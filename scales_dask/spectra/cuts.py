@@ -12,7 +12,7 @@ from numba import uint64 as index
 from ..instrument.compiled import inner, kernel
 from .pixels import Pixels
 from .simd import LANES, inline, load, splat, store, total
-from .splines import taps
+from .splines import apply_taps, four, tap_places, taps
 from .traces import Traces
 
 CLOSEST = 3.0  # pixels: a cut beyond its trace's end gives way to any other this near
@@ -41,6 +41,7 @@ class _Field(NamedTuple):
     edge_y: np.ndarray
     terms: np.ndarray
     profiles: np.ndarray
+    places: np.ndarray  # of the taps in a profile
     queue: np.ndarray
     spill: float
     counts: np.ndarray  # of the lenslets that have begun, and of those that have not yet ended
@@ -67,7 +68,8 @@ class _Row(NamedTuple):
 def _workspace(traces: Traces, columns: int) -> tuple[_Field, _Row]:
     tables, count = traces.tables, len(traces.queue)
     line, splines = np.empty((count, 6), np.float32), np.empty((count, tables.profiles[0, 0].size), np.float32)
-    fixed = (tables.edge_x, tables.edge_y, tables.field, tables.profiles, traces.queue, traces.spill)
+    places = tap_places(traces.optics.steps, tables.profiles.shape[3], 1)
+    fixed = (tables.edge_x, tables.edge_y, tables.field, tables.profiles, places, traces.queue, traces.spill)
     lenslet, made, left = np.empty((3, count), np.uint64)
     x, beyond = np.empty((2, count), np.float32)
     profile, sums = np.zeros((count + 1, 2 * tables.width), np.float32), np.zeros((count + 1, 10), np.float32)
@@ -165,15 +167,13 @@ def _sum_cuts(field: _Field, row: _Row, count: int, dx: float, prior: float) -> 
     size, width = splines.shape[1], profiles.shape[1] // 2
     for n in range(count):
         x = row.x[row.made[n]] + dx
-        centre, phase, tap = taps(x)
+        centre, phase, tap = taps(x, len(field.places))
         after = int(x + width) + 1 - width  # the first pixel beyond x
         row.left[n] = min(max(after + width // 2, 0), len(row.data) - width)
         at = np.int64(row.lenslet[row.made[n]]) * size + after - centre
-        even, odd = at + phase * (size // 2), at + size // 2 + phase * (1 - size // 2)
+        places = four(field.places, phase)
         for k in range(0, width, LANES):
-            first = splat(tap[0]) * load(splines, even + k) + splat(tap[1]) * load(splines, odd + k)
-            second = splat(tap[2]) * load(splines, even + k + 1) + splat(tap[3]) * load(splines, odd + k + 1)
-            store(profiles, (n + 1) * 2 * width + k, first + second)
+            store(profiles, (n + 1) * 2 * width + k, apply_taps(splines, at + k, places, tap))
     last_left = -width
     for n in range(count):
         left = np.int64(row.left[n])

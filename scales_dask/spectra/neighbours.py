@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from ..instrument.compiled import kernel
 from .optics import Optics
-from .splines import STEPS
 
 # A halo holds every lenslet that passes more than this share of its flux on to the block, by any chain of traces.
 INFLUENCE = 3e-7
@@ -52,7 +51,7 @@ def couple(edge_x: np.ndarray, edge_y: np.ndarray, optics: Optics, cosine: float
     spot = optics.psflets(np.array(optics.band))[:, 0].sum(axis=0)
     size = (2 * len(spot) - 1,) * 2
     overlap = np.abs(fft.fftshift(fft.irfft2(np.abs(fft.rfft2(spot, size)) ** 2, size)))
-    apart = np.hypot(*(np.indices(overlap.shape) - (len(spot) - 1))) / STEPS
+    apart = np.hypot(*(np.indices(overlap.shape) - (len(spot) - 1))) / optics.steps
     distances = np.arange(0, touching, 0.5)
     envelope = [overlap[apart >= distance].max() / overlap.max() for distance in distances]
     # A trace that runs off the detector has voxels seen only in their wings, which take up far more.

@@ -37,6 +37,7 @@ class Optics:
     lit: np.ndarray  # (lenslet,): False for one that stayed dark in the scan
     tracks: np.ndarray  # (x or y, lenslet, spectral term)
     psflet: np.ndarray  # (spectral term, field term, v, u): spline coefficients
+    steps: int  # of those in a pixel
     radius: float  # of the psflet, in pixels
     fwhm: float
 
@@ -58,12 +59,13 @@ class Optics:
             lit=part.lit.values.ravel()[spaxels].astype(bool),
             tracks=tracks[:, spaxels],
             psflet=part.psflet.values,
+            steps=round(1 / float(part.u[1] - part.u[0])),
             radius=facts["psflet_radius"],
             fwhm=facts["psflet_fwhm"],
         )
 
     def to_dataset(self) -> xr.Dataset:
-        lenslets, knots = ("lens_y", "lens_x"), offsets(self.psflet.shape[-1])
+        lenslets, knots = ("lens_y", "lens_x"), offsets(self.psflet.shape[-1], self.steps)
         variables = {
             f"track_{axis}": (
                 (*lenslets, "track_term"),
@@ -114,7 +116,7 @@ class Optics:
     def centroids(self, wavelength: np.ndarray) -> np.ndarray:
         """How far the psflet's light lies from its nominal centre in y: nothing, unless it is lopsided."""
         profile = self.psflets(wavelength)[:, 0].sum(axis=-1)
-        return profile @ offsets(profile.shape[-1]) / profile.sum(axis=-1)
+        return profile @ offsets(profile.shape[-1], self.steps) / profile.sum(axis=-1)
 
     def on_grid(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Values whose last axis is the lenslet, laid out as (..., lens_y, lens_x)."""

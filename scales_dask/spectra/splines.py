@@ -1,39 +1,59 @@
-"""The psflet's basis: cubic B-splines at half-pixel steps."""
+"""The psflet's basis: cubic B-splines with `steps` coefficients a pixel."""
 
 import numpy as np
 
-from .simd import inline
-
-STEPS = 2  # coefficients a pixel
+from .simd import Lanes, inline, load, splat
 
 
 @inline
-def taps(position: float) -> tuple[int, int, tuple[float, float, float, float]]:
+def taps(position: float, steps: int) -> tuple[int, int, tuple[float, float, float, float]]:
     """Where a spot at `position` falls, and how to evaluate it on pixels.
 
-    Returns the nearest pixel, a start (0 or 1) and four weights. With coefficients from -(2m + 2) half-pixels on,
-    the pixel k of -m..m about the nearest takes the four from index 2(k + m) + start.
+    Returns the nearest pixel, a start below `steps`, and four weights. Pixel k of a stamp, counted from its edge,
+    takes the four coefficients from index steps × k + start.
     """
     pixel = np.ceil(position - 0.5)
-    phase = 2 * (pixel - position) + 1
-    start = min(int(phase), 1)
+    phase = steps * (pixel - position + 0.5)
+    start = min(int(phase), steps - 1)
     t = phase - start
     s = 1 - t
     sixth = 1 / 6
     return int(pixel), start, (s**3 * sixth, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 * sixth)
 
 
-def grid_size(reach: int) -> int:
+def tap_places(steps: int, plane: int, cell: int) -> np.ndarray:
+    """(start, tap): where the taps lie when every `steps`-th coefficient is in one plane, `cell` apart."""
+    index = np.arange(steps)[:, None] + np.arange(4)
+    return index % steps * plane + index // steps * cell
+
+
+@inline
+def four(places: np.ndarray, start: int) -> tuple[int, int, int, int]:
+    return places[start, 0], places[start, 1], places[start, 2], places[start, 3]
+
+
+@inline
+def apply_taps(source: np.ndarray, at: int, places: tuple, weights: tuple) -> Lanes:
+    first = splat(weights[0]) * load(source, at + places[0]) + splat(weights[1]) * load(source, at + places[1])
+    second = splat(weights[2]) * load(source, at + places[2]) + splat(weights[3]) * load(source, at + places[3])
+    return first + second
+
+
+def grid_size(reach: int, steps: int) -> int:
     """The coefficients along one axis of a stamp that reaches this many pixels from its central one."""
-    return 4 * reach + 6
+    return steps * (2 * reach + 1 + -(-3 // steps))
 
 
-def offsets(size: int) -> np.ndarray:
+def reach_of(size: int, steps: int) -> int:
+    return (size - grid_size(0, steps)) // (2 * steps)
+
+
+def offsets(size: int, steps: int) -> np.ndarray:
     """Each coefficient's distance from the spot's centre, in pixels."""
-    return (np.arange(size) - (size // 2 - 1)) / STEPS
+    return (np.arange(size) - 1) / steps - reach_of(size, steps) - 0.5
 
 
-def resized(coefficients: np.ndarray, reach: int) -> np.ndarray:
+def resized(coefficients: np.ndarray, reach: int, steps: int) -> np.ndarray:
     """The same splines on the larger grid of another stamp."""
-    margin = (grid_size(reach) - coefficients.shape[-1]) // 2
+    margin = (grid_size(reach, steps) - coefficients.shape[-1]) // 2
     return np.pad(coefficients, [(0, 0)] * (coefficients.ndim - 2) + [(margin, margin)] * 2)

@@ -12,7 +12,7 @@ from .bins import Bins, choose_bins
 from .neighbours import Block, couple, partition, with_halo
 from .optics import Optics
 from .simd import LANES
-from .splines import STEPS, grid_size, offsets, resized
+from .splines import grid_size, offsets, reach_of, resized
 from .window import Window
 
 SAMPLED_LENSLETS = 30  # to follow a bin's length over the field
@@ -27,8 +27,8 @@ class Tables(NamedTuple):
     edge_y: np.ndarray
     lean: np.ndarray  # (bin + 1,): `Optics.centroids` at the edges
     field: np.ndarray  # (lenslet, term)
-    stamps: np.ndarray  # (bin, term, 4, plane): splines of the psflet averaged over the bin; see `_planes`
-    profiles: np.ndarray  # (bin, term, 2, width + LANES): splines of a cut along a detector row, even and odd
+    stamps: np.ndarray  # (bin, term, steps², plane): splines of the psflet averaged over the bin; see `_planes`
+    profiles: np.ndarray  # (bin, term, steps, width + LANES): splines of a cut along a detector row
     reach: int  # a voxel covers this many rows above and below its central one
     width: int  # and this many pixels of each row, about the trace
 
@@ -100,44 +100,47 @@ def build_traces(part: xr.Dataset, count: int | None) -> Traces:
     edges, centres = bins.edges[order], bins.centres[order]
     at_edges = optics.positions(edges)
     at_centres = (at_edges[..., 1:] + 4 * optics.positions(centres) + at_edges[..., :-1]) / 6  # Simpson's rule
-    steps = np.diff(at_edges)
-    slopes = steps[0].mean(axis=0) / steps[1].mean(axis=0)
-    reach = int(np.ceil(optics.radius + np.abs(steps).max() / 2))
+    spans = np.diff(at_edges)
+    slopes = spans[0].mean(axis=0) / spans[1].mean(axis=0)
+    reach = int(np.ceil(optics.radius + np.abs(spans).max() / 2))
     width = LANES * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / LANES))
     terms = optics.field()
     sample = np.random.default_rng(0).permutation(len(terms))[:SAMPLED_LENSLETS]
     stamps, profiles = [], []
-    for psflet, step, slope in zip(optics.psflets(centres), steps[:, sample].T, slopes, strict=True):
-        stamps.append(_planes(_smeared(resized(psflet, reach), terms[sample], step)))
-        profiles.append(_row_profile(psflet, slope, width))
+    for psflet, span, slope in zip(optics.psflets(centres), spans[:, sample].T, slopes, strict=True):
+        stamps.append(
+            _planes(_smeared(resized(psflet, reach, optics.steps), terms[sample], span, optics.steps), optics.steps)
+        )
+        profiles.append(_row_profile(psflet, slope, width, optics.steps))
     arrays = (*at_centres, *at_edges, optics.centroids(edges), terms, stamps, profiles)
     x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table = (np.array(a, np.float32, order="C") for a in arrays)
     tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width)
     return Traces(optics, bins, tables, order)
 
 
-def _smeared(psflet: np.ndarray, terms: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The field terms of the psflet drawn out along a bin, which spans `steps` (dx, dy) for these lenslets."""
+def _smeared(psflet: np.ndarray, terms: np.ndarray, spans: np.ndarray, steps: int) -> np.ndarray:
+    """The field terms of the psflet drawn out along a bin, which spans (dx, dy) for the lenslets with these terms."""
     size = psflet.shape[-1]
-    kx, ky = fft.rfftfreq(size, 1 / STEPS), fft.fftfreq(size, 1 / STEPS)[:, None]
+    kx, ky = fft.rfftfreq(size, 1 / steps), fft.fftfreq(size, 1 / steps)[:, None]
     spectra = np.tensordot(terms, fft.rfft2(psflet), 1)
-    spectra *= np.sinc(kx * steps[:, 0, None, None] + ky * steps[:, 1, None, None])
+    spectra *= np.sinc(kx * spans[:, 0, None, None] + ky * spans[:, 1, None, None])
     return fft.irfft2(np.tensordot(np.linalg.pinv(terms, rcond=1e-6), spectra, 1), (size, size))
 
 
-def _planes(splines: np.ndarray) -> np.ndarray:
-    """Coefficients split by the parity of v and of u, so that neighbouring pixels' are neighbours in memory."""
-    planes = np.stack([splines[:, v::2, u::2] for v in (0, 1) for u in (0, 1)], axis=1).reshape(len(splines), 4, -1)
+def _planes(splines: np.ndarray, steps: int) -> np.ndarray:
+    """Coefficients split by their place within a pixel, so that neighbouring pixels' are neighbours in memory."""
+    planes = np.stack(
+        [splines[:, v::steps, u::steps].reshape(len(splines), -1) for v, u in np.ndindex(steps, steps)], 1
+    )
     return np.pad(planes, ((0, 0), (0, 0), (0, -planes.shape[-1] % LANES)))
 
 
-def _row_profile(psflet: np.ndarray, slope: float, width: int) -> np.ndarray:
+def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np.ndarray:
     """What one detector row sees of an even spectrum on a trace of slope dx/dy, for each field term."""
-    reach = max(width // 2, psflet.shape[-1] // 4)
-    psflet = resized(psflet, reach)
-    size = grid_size(reach)
-    slide = np.exp(2j * np.pi * fft.rfftfreq(size, 1 / STEPS) * slope * offsets(size)[:, None])
-    profile = fft.irfft((fft.rfft(psflet) * slide).sum(axis=-2), size) / STEPS
-    profile = profile[:, STEPS * (reach - width // 2) :][:, : grid_size(width // 2)]
-    planes = np.stack([profile[:, 0::2], profile[:, 1::2]], axis=1)
+    reach = max(width // 2, reach_of(psflet.shape[-1], steps) + 1)
+    psflet, size = resized(psflet, reach, steps), grid_size(reach, steps)
+    slide = np.exp(2j * np.pi * fft.rfftfreq(size, 1 / steps) * slope * offsets(size, steps)[:, None])
+    profile = fft.irfft((fft.rfft(psflet) * slide).sum(axis=-2), size) / steps
+    profile = profile[:, steps * (reach - width // 2) :][:, : grid_size(width // 2, steps)]
+    planes = np.stack([profile[:, u::steps] for u in range(steps)], axis=1)
     return np.pad(planes, ((0, 0), (0, 0), (0, width + LANES - planes.shape[-1])))

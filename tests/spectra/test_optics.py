@@ -70,6 +70,20 @@ def test_cubes_are_true(trait):
     assert abs(cube.background - 7) < 0.4
 
 
+def test_sharp_lopsided_spots_are_modelled_to_the_noise():
+    """Their centroid depends on how it is measured, and the tracks and the psflet must not both make up for that."""
+    optics = replace(SMALL, spot=Spot(width=0.5, lopsided=0.3))
+    bench = Bench.calibrated(optics)
+    assert sd.extract(bench.observe(stars(optics)), bench.cal).reduced_chi2 < 1.04
+
+
+def test_spots_little_wider_than_a_pixel_are_modelled_to_the_noise():
+    optics = replace(SMALL, spot=Spot(width=0.35))
+    bench, light = Bench.calibrated(optics), stars(optics)
+    cube = sd.extract(bench.observe(light), bench.cal).compute()
+    assert ((cube.flux - bench.truth(light, cube)) / cube.variance**0.5)[2:-2].std() < 1.25
+
+
 def test_a_field_that_overfills_the_detector_with_nothing_to_tell_lenslets_apart():
     optics = replace(SMALL, lenslets=(16, 16), throughput_scatter=0, rotation=2)
     assert track_error(measured(scan_of(optics, UNEVEN)), optics) < 0.05

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...instrument.compiled import kernel
 from ...spectra.pixels import Pixels
+from ...spectra.splines import reach_of
 from .psflets import Sample, draw_spots
 from .sightings import on_detector
 from .spots import stamps
@@ -22,6 +23,7 @@ class Spotting(NamedTuple):
     xy: np.ndarray  # (lenslet, 2)
     field: np.ndarray  # (lenslet, term)
     splines: np.ndarray  # (term, v, u)
+    steps: int
     sample_size: int
 
 
@@ -33,7 +35,7 @@ class Measured(NamedTuple):
 
 def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tuple[Measured, np.ndarray]:
     """Fit each spot's flux and place. Also returns this frame's Σw·background and Σw, stacked."""
-    shape, reach = pixels.data.shape, (model.splines.shape[-1] - 6) // 4
+    shape, reach = pixels.data.shape, reach_of(model.splines.shape[-1], model.steps)
     visible = np.flatnonzero(on_detector(model.xy, shape, -3))
     centres = nearest_pixel(model.xy[visible])
     offsets, field = model.xy[visible] - centres, model.field[visible]
@@ -46,7 +48,7 @@ def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tu
     data, weight = stamps(light, centres, reach), stamps(pixels.weight, centres, reach) * disc
 
     batches = [slice(start, start + BATCH) for start in range(0, len(visible), BATCH)]
-    fits = [_fit(data[b], weight[b], model.splines, field[b], offsets[b]) for b in batches]
+    fits = [_fit(data[b], weight[b], model, field[b], offsets[b]) for b in batches]
     flux, moved, error, drawn, weight = (np.concatenate(part) for part in zip(*fits, strict=True))
     typical = np.quantile(flux, 0.75)
     good = (
@@ -62,7 +64,7 @@ def measure_spots(pixels: Pixels, background: np.ndarray, model: Spotting) -> tu
 
     chosen = np.random.default_rng(len(visible)).permutation(np.flatnonzero(good))[: model.sample_size]
     amount = flux[chosen, None, None].astype(np.float32)
-    sample = Sample(data[chosen] / amount, weight[chosen] * amount**2, offsets[chosen], field[chosen])
+    sample = Sample(data[chosen] / amount, weight[chosen] * amount**2, offsets[chosen], field[chosen], visible[chosen])
     excess = (weight * (data - drawn) ** 2 - (weight > 0))[chosen].sum(axis=(1, 2)) / weight[chosen].sum(axis=(1, 2))
     misfit = np.sqrt(max(np.median(excess / drawn[chosen].max(axis=(1, 2)) ** 2), 0))
     return Measured(xy, sample, float(misfit)), sums
@@ -106,10 +108,10 @@ def _thermal_change(pixels: Pixels, background: np.ndarray, between: np.ndarray)
     return np.float32(scale), np.float32(level)
 
 
-def _fit(data: np.ndarray, weight: np.ndarray, splines: np.ndarray, field: np.ndarray, offsets: np.ndarray) -> tuple:
+def _fit(data: np.ndarray, weight: np.ndarray, model: Spotting, field: np.ndarray, offsets: np.ndarray) -> tuple:
     """Each spot's flux, step in (x, y) and that step's error; its stamp; and its weights without the outliers."""
-    slopes = [-2 * np.gradient(splines, axis=axis) for axis in (-1, -2)]  # coefficients are half a pixel apart
-    basis = np.stack([draw_spots(image, field, offsets) for image in (splines, *slopes)], axis=1)
+    slopes = [-model.steps * np.gradient(model.splines, axis=axis) for axis in (-1, -2)]
+    basis = np.stack([draw_spots(image, field, offsets, model.steps) for image in (model.splines, *slopes)], axis=1)
     flat = basis.reshape(len(basis), 3, -1)
     for final in (False, True):
         weighted = flat * weight.reshape(len(basis), 1, -1)

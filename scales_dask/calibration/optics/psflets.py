@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ...spectra.optics import FIELD_TERMS, Optics, spectral_basis
-from ...spectra.splines import STEPS, grid_size, offsets
+from ...spectra.splines import grid_size, offsets, reach_of
 from .spots import SIGMA_TO_FWHM
 from .stamps import add_normal, draw, draw_adjoint
 
@@ -26,6 +26,13 @@ class Sample(NamedTuple):
     weight: np.ndarray
     offsets: np.ndarray  # (spot, x and y), from the central pixel
     field: np.ndarray  # (spot, term)
+    lenslets: np.ndarray
+
+    def moved(self, moves: np.ndarray) -> "Sample":
+        """With each lenslet's place changed a little, and without the spots that thereby leave their central pixel."""
+        sample = self._replace(offsets=self.offsets + moves[self.lenslets])
+        kept = (np.abs(sample.offsets) < 0.5).all(axis=1)
+        return Sample(*(array[kept] for array in sample))
 
 
 def choose_radius(fwhm: float, pitch: float) -> float:
@@ -33,20 +40,26 @@ def choose_radius(fwhm: float, pitch: float) -> float:
     return min(max(6.5, 2.7 * fwhm), 0.48 * pitch)
 
 
-def _distances(size: int) -> np.ndarray:
-    return np.hypot(offsets(size), offsets(size)[:, None])
+def choose_steps(fwhm: float) -> int:
+    """Spline coefficients for each pixel. Two cannot follow the edges of a spot little wider than a pixel."""
+    return 3 if fwhm < 1.6 else 2
 
 
-def first_guess(fwhm: float, radius: float) -> np.ndarray:
-    distance = _distances(grid_size(int(np.ceil(radius))))
+def _distances(size: int, steps: int) -> np.ndarray:
+    return np.hypot(offsets(size, steps), offsets(size, steps)[:, None])
+
+
+def first_guess(fwhm: float, radius: float, steps: int) -> np.ndarray:
+    distance = _distances(grid_size(int(np.ceil(radius)), steps), steps)
     psflet = np.zeros((1, FIELD_TERMS, *distance.shape))
     psflet[0, 0] = np.exp(-0.5 * (distance * SIGMA_TO_FWHM / fwhm) ** 2) * (distance <= radius)
-    return _normalised(psflet)
+    return _normalised(psflet, steps)
 
 
-def draw_spots(splines: np.ndarray, field: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def draw_spots(splines: np.ndarray, field: np.ndarray, offsets: np.ndarray, steps: int) -> np.ndarray:
     """The stamps of spots whose psflet has these field terms (term, v, u)."""
-    return draw(np.tensordot(field.astype(np.float32), splines.astype(np.float32), 1), offsets)
+    side = 2 * reach_of(splines.shape[-1], steps) + 1
+    return draw(np.tensordot(field.astype(np.float32), splines.astype(np.float32), 1), offsets, steps, side)
 
 
 def fit_psflet(samples: list[Sample], wavelengths: np.ndarray, optics: Optics) -> np.ndarray:
@@ -55,8 +68,9 @@ def fit_psflet(samples: list[Sample], wavelengths: np.ndarray, optics: Optics) -
     legendre = spectral_basis(wavelengths, optics.band, count)
     spectral, triangle = np.linalg.qr(legendre / np.sqrt(len(wavelengths)))  # orthogonal over this scan
     spectral *= np.sqrt(len(wavelengths))
-    size = optics.psflet.shape[-1]
-    disc = _distances(size) <= optics.radius
+    size, steps = optics.psflet.shape[-1], optics.steps
+    distance = _distances(size, steps)
+    disc = distance <= optics.radius
     free = np.arange(count)[:, None] < np.array(SPECTRAL_TERMS)
     start = np.tensordot(spectral.T / len(wavelengths), optics.psflets(wavelengths), 1)
 
@@ -67,23 +81,29 @@ def fit_psflet(samples: list[Sample], wavelengths: np.ndarray, optics: Optics) -
 
     def pull(residuals: list[np.ndarray]) -> np.ndarray:
         frames = [
-            np.tensordot(sample.field.T.astype(np.float32), draw_adjoint(sample.weight * residual, sample.offsets), 1)
+            np.tensordot(
+                sample.field.T.astype(np.float32),
+                draw_adjoint(sample.weight * residual, sample.offsets, steps, size),
+                1,
+            )
             for sample, residual in zip(samples, residuals, strict=True)
         ]
         return np.tensordot(spectral.T, np.array(frames), 1)[free][:, disc]
 
     def models(vector: np.ndarray) -> list[np.ndarray]:
         frames = np.tensordot(spectral, expand(vector), 1)
-        return [draw_spots(splines, s.field, s.offsets) for splines, s in zip(frames, samples, strict=True)]
+        return [draw_spots(splines, s.field, s.offsets, steps) for splines, s in zip(frames, samples, strict=True)]
 
     # One term's normal matrix, from a few spots of each frame, is the preconditioner for all.
     normal = np.zeros((size,) * 4)
     for sample in samples:
         few = slice(None, None, max(1, len(sample.data) // 60))
-        add_normal(sample.weight[few] * (len(sample.data) / len(sample.data[few])), sample.offsets[few].copy(), normal)
+        add_normal(
+            sample.weight[few] * (len(sample.data) / len(sample.data[few])), sample.offsets[few].copy(), steps, normal
+        )
     normal = normal[disc][:, disc]
     roughness = SMOOTHNESS * np.quantile(normal.diagonal(), 0.05) * _third_differences(disc)
-    priors = _priors(start, free, disc, learnt=len(optics.psflet) > 1)
+    priors = _priors(start[free][:, disc], distance[disc], learnt=len(optics.psflet) > 1)
     power = np.mean(np.concatenate([sample.field for sample in samples]) ** 2, axis=0)[np.nonzero(free)[1]]
     factors = [
         linalg.cho_factor(p * normal + roughness + np.diag(prior)) for p, prior in zip(power, priors, strict=True)
@@ -105,17 +125,17 @@ def fit_psflet(samples: list[Sample], wavelengths: np.ndarray, optics: Optics) -
     )
     operator = LinearOperator(shape, lambda vector: (pull(models(vector)) + penalty(vector)).ravel(), dtype=float)
     step = cg(operator, gradient.ravel(), rtol=0.01, maxiter=12, M=LinearOperator(shape, precondition, dtype=float))[0]
-    return _normalised(np.tensordot(np.linalg.inv(triangle), expand(guess + step), 1), legendre.mean(axis=0))
+    return _normalised(np.tensordot(np.linalg.inv(triangle), expand(guess + step), 1), steps, legendre.mean(axis=0))
 
 
-def _priors(start: np.ndarray, free: np.ndarray, disc: np.ndarray, learnt: bool) -> np.ndarray:
+def _priors(terms: np.ndarray, distance: np.ndarray, learnt: bool) -> np.ndarray:
     """Inverse variances (term, coefficient): a term changes the wings little more, in proportion, than the core.
 
     Without that the wings' noise would go into every flux, through the psflet's sum.
     """
-    mean, distance = np.abs(start[0, 0][disc]), _distances(len(disc))[disc]
+    mean = np.abs(terms[0])
     envelope = np.array([mean[distance >= r - 0.5].max() for r in distance]) + 1e-4 * mean.max()
-    strength = np.linalg.norm(start[free][:, disc], axis=1) / np.linalg.norm(mean)
+    strength = np.linalg.norm(terms, axis=1) / np.linalg.norm(mean)
     priors = ((5 * strength + 0.01 if learnt else np.ones_like(strength))[:, None] * envelope) ** -2.0
     priors[0 if learnt else slice(None)] = mean.max() ** -2
     return priors
@@ -127,10 +147,10 @@ def _third_differences(disc: np.ndarray) -> np.ndarray:
     return sparse.kronsum(line, line, format="csr")[disc.ravel()][:, disc.ravel()].toarray()
 
 
-def _normalised(psflet: np.ndarray, typical: np.ndarray | None = None) -> np.ndarray:
+def _normalised(psflet: np.ndarray, steps: int, typical: np.ndarray | None = None) -> np.ndarray:
     """Unit flux at every wavelength and place. `typical` is the spectral basis at a wavelength within the scan."""
     mean = psflet[0, 0] if typical is None else np.tensordot(typical, psflet[:, 0], 1)
-    flux = mean.sum() / STEPS**2
-    excess = psflet.sum(axis=(-2, -1)) / STEPS**2 / flux
+    flux = mean.sum() / steps**2
+    excess = psflet.sum(axis=(-2, -1)) / steps**2 / flux
     excess[0, 0] -= 1
     return (psflet - excess[..., None, None] * mean) / flux

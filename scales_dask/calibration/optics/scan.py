@@ -24,7 +24,7 @@ from ...spectra.pixels import weigh
 from . import lattice, slits
 from .frames import Measured, Spotting, measure_spots
 from .masters import combine
-from .psflets import choose_radius, first_guess, fit_psflet
+from .psflets import choose_radius, choose_steps, first_guess, fit_psflet
 from .sightings import Sightings, on_detector
 from .spots import ScanError, Spots, find_spots
 from .tracks import Tracks, fit_tracks, stray_frame, trusted_range
@@ -78,7 +78,7 @@ def _measure(masters: xr.Dataset, mode: Mode, name: str) -> xr.Dataset:
     for _ in range(PASSES):
         places, field = optics.positions(wavelengths).T + tracks.frame_offsets[:, None], optics.field()
         models = [
-            Spotting(xy, field, splines, SAMPLED_SPOTS // len(frames))
+            Spotting(xy, field, splines, optics.steps, SAMPLED_SPOTS // len(frames))
             for xy, splines in zip(places, optics.psflets(wavelengths), strict=True)
         ]
         passes = [
@@ -88,9 +88,12 @@ def _measure(masters: xr.Dataset, mode: Mode, name: str) -> xr.Dataset:
         sums = reduce(delayed(np.add), (result[1] for result in passes))
         *results, background = dask.persist(*(result[0] for result in passes), delayed(_mean)(sums, background))
         measured: tuple[Measured, ...] = dask.compute(*results)
-        optics = replace(optics, psflet=fit_psflet([frame.sample for frame in measured], wavelengths, optics))
         tracks = fit_tracks(np.array([frame.xy for frame in measured]), sites, wavelengths, mode.band)
         optics = replace(optics, tracks=tracks.terms)
+        # The psflet is fitted at the new places. At the old ones it would take up the same step a second time.
+        moves = optics.positions(wavelengths).T + tracks.frame_offsets[:, None] - places
+        samples = [frame.sample.moved(move) for frame, move in zip(measured, moves, strict=True)]
+        optics = replace(optics, psflet=fit_psflet(samples, wavelengths, optics))
 
     optics = replace(optics, covered=trusted_range(wavelengths, tracks.mean_track, mode.band))
     if _check(tracks, optics) > POOR:
@@ -184,6 +187,7 @@ def _first_model(
         grid = (int(far[1] - corner[1]) + 1, int(far[0] - corner[0]) + 1)
         spaxels = (sites - corner) @ [1, grid[1]]
     kept = np.flatnonzero(present)[np.argsort(spaxels[present])]
+    steps = choose_steps(fwhm)
     along_row = np.diff(places[:, len(wavelengths) // 2].reshape(*sightings.seen.shape[1:], 2), axis=1)
     radius = choose_radius(fwhm, float(np.median(np.linalg.norm(along_row, axis=-1))))
     scanned = (wavelengths[0], wavelengths[-1])
@@ -197,7 +201,8 @@ def _first_model(
         spaxels=spaxels[kept],
         lit=lit[kept],
         tracks=tracks.terms[:, kept],
-        psflet=first_guess(fwhm, radius),
+        psflet=first_guess(fwhm, radius, steps),
+        steps=steps,
         radius=radius,
         fwhm=fwhm,
     )

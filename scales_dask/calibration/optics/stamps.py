@@ -11,16 +11,15 @@ def nearest_pixel(xy: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def draw(splines: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def draw(splines: np.ndarray, offsets: np.ndarray, steps: int, side: int) -> np.ndarray:
     """Stamps (spot, y, x) of splines (spot, v, u) centred `offsets` (spot, x and y) from the central pixel."""
     count, size, _ = splines.shape
-    side = size // 2 - 2
     stamps, row = np.empty((count, side, side), np.float32), np.empty(size, np.float32)
     for n in range(count):
-        (_, u, across), (_, v, up) = taps(offsets[n, 0]), taps(offsets[n, 1])
+        (_, u, across), (_, v, up) = taps(offsets[n, 0], steps), taps(offsets[n, 1], steps)
         w0, w1, w2, w3 = np.float32(up[0]), np.float32(up[1]), np.float32(up[2]), np.float32(up[3])
         for y in range(side):
-            j = 2 * y + v
+            j = steps * y + v
             for i in range(size):
                 row[i] = (
                     w0 * splines[n, j, i]
@@ -29,7 +28,7 @@ def draw(splines: np.ndarray, offsets: np.ndarray) -> np.ndarray:
                     + w3 * splines[n, j + 3, i]
                 )
             for x in range(side):
-                i = 2 * x + u
+                i = steps * x + u
                 stamps[n, y, x] = (
                     across[0] * row[i] + across[1] * row[i + 1] + across[2] * row[i + 2] + across[3] * row[i + 3]
                 )
@@ -37,39 +36,38 @@ def draw(splines: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def draw_adjoint(stamps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def draw_adjoint(stamps: np.ndarray, offsets: np.ndarray, steps: int, size: int) -> np.ndarray:
     count, side, _ = stamps.shape
-    size = 2 * side + 4
     splines, row = np.zeros((count, size, size), np.float32), np.empty(size, np.float32)
     for n in range(count):
-        (_, u, across), (_, v, up) = taps(offsets[n, 0]), taps(offsets[n, 1])
+        (_, u, across), (_, v, up) = taps(offsets[n, 0], steps), taps(offsets[n, 1], steps)
         for y in range(side):
             row[:] = 0
             for k in range(4):
                 for x in range(side):
-                    row[2 * x + u + k] += across[k] * stamps[n, y, x]
+                    row[steps * x + u + k] += across[k] * stamps[n, y, x]
             for k in range(4):
-                weight, target = np.float32(up[k]), splines[n, 2 * y + v + k]
+                weight, target = np.float32(up[k]), splines[n, steps * y + v + k]
                 for i in range(size):
                     target[i] += weight * row[i]
     return splines
 
 
 @kernel
-def add_normal(weights: np.ndarray, offsets: np.ndarray, normal: np.ndarray) -> None:
+def add_normal(weights: np.ndarray, offsets: np.ndarray, steps: int, normal: np.ndarray) -> None:
     """Add the normal matrix (v, u, v, u) of one spline fitted to stamps of these weights."""
     count, side, _ = weights.shape
     for n in range(count):
-        (_, u, across), (_, v, up) = taps(offsets[n, 0]), taps(offsets[n, 1])
+        (_, u, across), (_, v, up) = taps(offsets[n, 0], steps), taps(offsets[n, 1], steps)
         for y in range(side):
             for x in range(side):
                 for j in range(4):
                     for i in range(4):
                         weight = weights[n, y, x] * up[j] * across[i]
-                        target = normal[2 * y + v + j, 2 * x + u + i]
+                        target = normal[steps * y + v + j, steps * x + u + i]
                         for l in range(4):  # noqa: E741
                             for k in range(4):
-                                target[2 * y + v + l, 2 * x + u + k] += weight * up[l] * across[k]
+                                target[steps * y + v + l, steps * x + u + k] += weight * up[l] * across[k]
 
 
 @kernel
