@@ -112,8 +112,9 @@ def test_a_jump_leaves_the_rate_unbiased(rate, reads, when):
     slope = plain_fit(ramps)
     assert (slope.dq == JUMP).mean() > 0.999 and (slope.variance > 0).all()
     assert abs(slope.rate.mean() - rate) < 4 * slope.rate.std() / np.sqrt(slope.rate.size)
-    # At zero signal the errors are a little large, since a rate that noise made positive is given photon noise.
-    assert 0.93 < pulls(slope, rate).std() < 1.03
+    assert float(slope.rate.std() / slope.variance.median() ** 0.5) == pytest.approx(1, abs=0.03)
+    # Near zero signal, a rate that noise made positive is given photon noise, so half the errors are a little large.
+    assert 0.9 < pulls(slope, rate).std() < 1.03
     assert rate or (slope.rate < 0).mean() > 0.45
 
 

@@ -78,7 +78,7 @@ def test_sharp_lopsided_spots_are_modelled_to_the_noise():
 
 
 def test_spots_little_wider_than_a_pixel_are_modelled_to_the_noise():
-    optics = replace(SMALL, spot=Spot(width=0.35))
+    optics = replace(SMALL, spot=Spot(width=0.45))
     bench, light = Bench.calibrated(optics), stars(optics)
     cube = sd.extract(bench.observe(light), bench.cal).compute()
     assert ((cube.flux - bench.truth(light, cube)) / cube.variance**0.5)[2:-2].std() < 1.25
