@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.optimize import lsq_linear
 
 import scales_dask as sd
+from scales_dask.calibration.public import Calibration
 from scales_dask.instrument import flags
 from scales_dask.simulate import Optics, Scene
 from tests.spectra.bench import Bench, bounded_system
@@ -33,11 +34,11 @@ def run(work: Path, tiny: bool) -> list[Row]:
         ]
 
 
-def _observe(bench: Bench, scene: Scene) -> tuple[xr.Dataset, sd.Calibration]:
+def _observe(bench: Bench, scene: Scene) -> tuple[xr.Dataset, Calibration]:
     return bench.observe(scene, background=4, bad=0.016), bench.cal
 
 
-def _against_solver(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> tuple[float, str, str]:
+def _against_solver(slope: xr.Dataset, cal: Calibration, tiny: bool) -> tuple[float, str, str]:
     """Ours is timed with its flexure, background, optimal cube, columns and variances; scipy's on a ready matrix."""
     cube = sd.extract(slope, cal, shift=(0, 0)).compute()
     matrix, data, upper = bounded_system(slope, cal, cube)
@@ -52,7 +53,7 @@ def _against_solver(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> tuple
     return theirs / ours, "×", f"{ours:.3f} s against {theirs:.1f} s; {held:.1%} at a bound; within {worst:.3f}σ"
 
 
-def _against_products(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row:
+def _against_products(slope: xr.Dataset, cal: Calibration, tiny: bool) -> Row:
     transposed = cal.rectification_matrix("LowRes-L").T.tocsr()
     squared = transposed.power(2)
     cube = sd.extract(slope, cal, "optimal").compute()
@@ -71,7 +72,7 @@ def _against_products(slope: xr.Dataset, cal: sd.Calibration, tiny: bool) -> Row
     return Row("Optimal cube, 2048², beside the sparse products", theirs / ours, detail=detail, floor=1, goal=3)
 
 
-def _scaling(setups: list[tuple[xr.Dataset, sd.Calibration]], tiny: bool) -> list[Row]:
+def _scaling(setups: list[tuple[xr.Dataset, Calibration]], tiny: bool) -> list[Row]:
     works = [lambda setup=setup: sd.extract(*setup).compute() for setup in setups]
     voxels = [work().flux.size for work in works]
     times = alternate(*works, rounds=1 if tiny else 7)

@@ -11,7 +11,9 @@ import numpy as np
 from astropy.io import fits
 
 import scales_dask as sd
+from scales_dask.calibration.library import Library
 from scales_dask.calibration.parts import Part
+from scales_dask.calibration.public import Calibration, library_of
 from scales_dask.io import files, products
 from scales_dask.io.ingest import ingest_file
 from scales_dask.simulate import write_night
@@ -29,8 +31,8 @@ def freeze(folder: Path) -> None:
     (science,) = night.paths("science")
     ingest_file(files.join(RAW, science.name), folder / "raw.zarr")
     sd.reduce(RAW, OUT, workers=1)
-    parts = [thinned(part) for part in sd.open_calibration(OUT).parts]
-    sd.Calibration(parts).save(folder / "calibration.zarr")
+    parts = [thinned(part) for part in library_of(OUT).parts]
+    Calibration(Library(parts)).save(folder / "calibration.zarr")
     assert "chi2" in products.read_record(OUT, science.stem)["products"]
     for name in files.sizes(OUT):
         if name.startswith(f"{science.stem}.zarr/"):

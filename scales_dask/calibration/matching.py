@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from datetime import datetime, timedelta
 from itertools import takewhile
 from typing import Any
 
 from ..instrument.errors import InputError
 from ..instrument.exposure import Exposure
+from ..instrument.values import iso_date
 from .detector import RECIPES
 from .parts import Part
 
@@ -86,4 +86,9 @@ def describe_setup(attrs: dict[str, Any]) -> str:
 
 def date_of(part: Part) -> str:
     mjd = part.attrs.get("mjd")
-    return "undated" if mjd is None else f"{datetime(1858, 11, 17) + timedelta(days=mjd):%Y-%m-%d %H:%M}"
+    return "undated" if mjd is None else iso_date(mjd)[:16].replace("T", " ")
+
+
+def rank(part: Part) -> int:
+    """Its place in the order of measuring. A kind that a later release has added comes last."""
+    return list(KINDS).index(part.kind) if part.kind in KINDS else len(KINDS)

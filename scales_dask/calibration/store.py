@@ -11,7 +11,6 @@ from ..io import files, stores
 from .parts import Part
 
 LAYOUT: stores.Layout = "calibration"
-IN_OUT = "calibration.zarr"  # where `reduce` keeps it
 _PART_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}")
 
 

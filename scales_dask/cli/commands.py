@@ -11,10 +11,23 @@ import typer
 from typer import Argument, Context, Option
 
 from .. import __version__
-from ..instrument.errors import InputError, printable
+from ..instrument.errors import InputError, choose, printable
 from ..instrument.modes import IMAGER, MODES
-from ..pipeline.options import BOUNDS, CLUSTERS, METHODS, Options, Where, choose
-from .config import from_config, load_config, parse_keywords
+from ..pipeline.options import BOUNDS, METHODS, Options
+from .options import (
+    Adaptive,
+    Cluster,
+    Config,
+    Overwrite,
+    Raw,
+    Scheduler,
+    Settings,
+    Stores,
+    Workers,
+    keywords_of,
+    out_place,
+    where_to_run,
+)
 from .quicklook import quicklook
 
 if TYPE_CHECKING:
@@ -23,28 +36,6 @@ if TYPE_CHECKING:
 EXPORTS = ("pyklip", "vip", "scales-drp")
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
-
-Raw = Annotated[
-    list[str], Argument(metavar="RAW...", help="Folders, files, globs, @list.txt, ingested stores or fsspec URLs.")
-]
-Stores = Annotated[
-    list[str] | None, Option("--calibration", metavar="CAL", help="Gives what RAW's own frames lack. May repeat.")
-]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Correct a header keyword in every input. May repeat."),
-]
-Workers = Annotated[
-    int | None, Option(metavar="N", help="Cores to use here (default: all), or with --cluster its workers.")
-]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on a dask cluster that exists.")]
-Cluster = Annotated[str | None, Option(metavar="|".join(CLUSTERS), help="Start a cluster, as dask is configured.")]
-Adaptive = Annotated[bool, Option("--adaptive", help="Let the cluster grow and shrink, up to --workers.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Redo finished work.")]
-Config = Annotated[
-    str | None,
-    Option(metavar="FILE", is_eager=True, callback=load_config, help="TOML with any option. The command line wins."),
-]
 
 
 def _show_version(asked: bool) -> None:
@@ -115,12 +106,12 @@ def calibrate(
     overwrite: Overwrite = False,
 ) -> int:
     """Measure a calibration from the calibration frames among RAW."""
-    options, where = Options(keywords=_keywords(context, settings)), _where(context)
+    options, where = Options(keywords=keywords_of(context, settings)), where_to_run(context)
     with _journal(context) as journal:
         from .. import jobs
 
         measured = jobs.run_calibrate(
-            jobs.Request(raw, calibration or (), options, where, overwrite), _out(out), journal
+            jobs.Request(raw, calibration, options, where, overwrite), out_place(out), journal
         )
     for line in repr(measured).splitlines()[1:]:
         _show(line)
@@ -155,13 +146,13 @@ def reduce(
 
     It first calibrates from the calibration frames among RAW. A second run does only what is missing or out of date.
     """
-    options = Options(method, bins, bounds, shift, tuple(sky or ()), _keywords(context, settings))
-    where = _where(context)
+    options = Options(method, bins, bounds, shift, tuple(sky or ()), keywords_of(context, settings))
+    where = where_to_run(context)
     with _journal(context) as journal:
         from .. import jobs
 
-        request = jobs.Request(raw, calibration or (), options, where, overwrite)
-        plan = (jobs.plan_reduce if dry_run else jobs.run_reduce)(request, _out(out), journal)
+        request = jobs.Request(raw, calibration, options, where, overwrite)
+        plan = (jobs.plan_reduce if dry_run else jobs.run_reduce)(request, out_place(out), journal)
     if plan:
         from .plan import show_plan
 
@@ -185,11 +176,11 @@ def ingest(
     config: Config = None,
 ) -> int:
     """Copy raw files into compressed zarr, without loss."""
-    where = _where(context)
+    where = where_to_run(context)
     with _journal(context) as journal:
         from .. import jobs
 
-        jobs.run_ingest(jobs.Request(raw, where=where), _out(out), journal)
+        jobs.run_ingest(jobs.Request(raw, where=where), out_place(out), journal)
     return _close(journal, f"Give {out} to reduce in place of the raw files.")
 
 
@@ -202,7 +193,7 @@ def status(
     from ..pipeline.outcomes import Summary
     from ..pipeline.status import read_status
 
-    summary = Summary(read_status(_out(out)))
+    summary = Summary(read_status(out_place(out)))
     if as_json:
         keys, states = ("source", "name", "message", "warnings"), ("done", "failed", "pending", "skipped")
         listing = {
@@ -237,31 +228,8 @@ def export(
         choose("--method", method, METHODS["both"])
     from ..pipeline.exporting import export as write
 
-    for path in write(_out(out), tool.lower(), _out(folder), method, centre, calibration or ()):
+    for path in write(out_place(out), tool.lower(), out_place(folder), method, centre, calibration or ()):
         _show(path)
-
-
-def _keywords(context: Context, settings: list[str] | None) -> dict[str, str]:
-    return parse_keywords([*(from_config(context, "settings") or ()), *(settings or ())])
-
-
-def _where(context: Context) -> Where:
-    given = {name: context.params[name] for name in ("workers", "scheduler", "cluster", "adaptive")}
-    for typed, overruled in (("scheduler", ("cluster", "adaptive")), ("cluster", ("scheduler",))):
-        if given[typed] and given[typed] != from_config(context, typed):
-            given = {
-                name: value for name, value in given.items() if not (name in overruled and from_config(context, name))
-            }
-            break
-    return Where(**given)
-
-
-def _out(place: str) -> str:
-    from ..io.files import resolve
-
-    if not place.strip():
-        raise InputError("-o", "is an empty name", "name a folder")
-    return resolve(place)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import typer
 
 from ..instrument.errors import InputError, printable
 from .config import parse_keywords
+from .options import Settings
 
 if TYPE_CHECKING:
     from panel.io.server import Server
@@ -26,9 +27,7 @@ def quicklook(
     calibration: Annotated[
         list[str] | None, typer.Option(metavar="CAL", help="A calibration; may repeat. With none, there are no cubes.")
     ] = None,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Correct a header keyword; may repeat.")
-    ] = None,
+    settings: Settings = None,
     page: Annotated[bool, typer.Option("--page/--no-page", help="Serve the page, or only write the files.")] = True,
     port: Annotated[
         int, typer.Option(min=0, max=65535, metavar="N", help="The page's port; 0 takes a free one.")
@@ -66,11 +65,10 @@ def quicklook(
 
 
 def _server(catalogue: "Catalogue", address: str, port: int, prefix: str, origins: list[str]) -> "Server":
-    try:
+    from ..display.quicklook import importing_the_page
+
+    with importing_the_page(", or add --no-page"):
         from ..display.page.server import address_of, make_server, token_for
-    except ModuleNotFoundError as error:
-        remedy = "install the package with its [quicklook] extra, or add --no-page"
-        raise InputError("the page", f"needs {error.name}", remedy) from None
     token = token_for(address, os.environ.get("SCALES_DASK_TOKEN"))
     server = make_server(catalogue, address=address, port=port, prefix=prefix, origins=origins, token=token)
     _say(f"The page is at {address_of(server, token)}")

@@ -1,6 +1,5 @@
 """From a labelled exposure to the slope's graph, with the checks that need no pixel."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,40 +8,42 @@ import xarray as xr
 from ..instrument import values
 from ..instrument.errors import InputError
 from ..instrument.geometry import BORDER, CHANNELS
-from ..instrument.variables import IMAGE, Loadable
+from ..instrument.keywords import source_of
+from ..instrument.variables import IMAGE, Parts
 from . import graph
 from .slopes import Fill, Method
 
 _LAYOUTS = (IMAGE, ("read", *IMAGE), ("ramp", "read", *IMAGE))
 
 
-def source_of(exposure: xr.DataArray) -> str:
-    return str(exposure.attrs.get("source", "the reads"))
-
-
 def ramps_of(exposure: xr.DataArray) -> list[xr.DataArray]:
     """Each ramp (read, y, x) of an exposure, or its one image of rates, on dask."""
+    source = source_of(exposure.attrs)
     layout = next((dims for dims in _LAYOUTS if set(dims) == set(exposure.dims)), None)
     if layout is None:
         found = ", ".join(map(str, exposure.dims))
-        raise InputError(source_of(exposure), f"has dimensions ({found})", "give (read, y, x) or (ramp, read, y, x)")
+        raise InputError(
+            source_of(exposure.attrs), f"has dimensions ({found})", "give (read, y, x) or (ramp, read, y, x)"
+        )
     exposure = exposure.transpose(*layout) if exposure.dims != layout else exposure
     if exposure.chunks is None:
         exposure = exposure.chunk({"y": max((1 << 21) * exposure.sizes["y"] // max(exposure.size, 1), 1)})
     if "read" in layout and exposure.sizes["read"] < 2:
-        raise InputError(source_of(exposure), "has fewer than two reads, which gives no rate", "give at least two")
+        raise InputError(
+            source_of(exposure.attrs), "has fewer than two reads, which gives no rate", "give at least two"
+        )
     if "read" in layout and (count := len(exposure.chunksizes["read"])) > 1:
-        raise InputError(source_of(exposure), f"has {count} chunks along 'read'", "use .chunk(read=-1)")
+        raise InputError(source, f"has {count} chunks along 'read'", "use .chunk(read=-1)")
     if "read" in layout and "read" in exposure.coords and (np.diff(exposure["read"]) != 1).any():
-        raise InputError(source_of(exposure), "skips or reorders reads", "set unwanted reads to NaN instead")
+        raise InputError(source, "skips or reorders reads", "set unwanted reads to NaN instead")
     if "ramp" in layout:
         return [xr.DataArray(ramp, dims=layout[1:], attrs=exposure.attrs) for ramp in exposure.data]
     return [exposure]
 
 
-def method_for(exposure: xr.DataArray, parts: Mapping[str, Loadable], **options: Any) -> Method:
+def method_for(exposure: xr.DataArray, parts: Parts, **options: Any) -> Method:
     """The method for an exposure; `options` are the fields of `Method` that a user may choose."""
-    source, attrs = source_of(exposure), exposure.attrs
+    source, attrs = source_of(exposure.attrs), exposure.attrs
     shape = (exposure.sizes["y"], exposure.sizes["x"])
     frame_time, ramp = attrs.get("frame_time", 0), "read" in exposure.dims
     method = Method(dict(parts), shape, frame_time, skip=tuple(attrs.get("applied", ())), **options)

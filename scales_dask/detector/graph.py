@@ -1,19 +1,17 @@
 """The dask graph from reads to a slope: one task for the border, one for each tile, one for each band of rows."""
 
 from collections.abc import Callable
-from itertools import accumulate, pairwise
-from operator import getitem
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
+from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 
-from ..instrument import flags
 from ..instrument.geometry import BORDER
+from ..instrument.graphs import Graph, array_of_items, spans
+from ..instrument.variables import SLOPE_TYPES
 from . import reference, slopes
 from .slopes import Fill, Method, Window
 
@@ -21,24 +19,19 @@ BAND_ROWS = 512
 Images = tuple[da.Array, da.Array, da.Array]
 
 
-class Graph:
-    """Tasks under construction, with the arrays that they draw on."""
+class RampGraph(Graph):
+    """Tasks on ramps, which are named after the inputs of the whole graph."""
 
     def __init__(self, *inputs: object) -> None:
+        super().__init__()
         self.token = tokenize(*inputs)
-        self.tasks: dict[Any, GraphNode] = {}
-        self.arrays: dict[str, Any] = {}
 
     def add(self, name: str, index: tuple[int, ...], function: Callable[..., Any], *args: Any) -> TaskRef:
-        key: Any = (f"{name}-{self.token}", *index)
-        self.tasks[key] = Task(key, function, *args)
-        return TaskRef(key)
+        return self.task((f"{name}-{self.token}", *index), function, *args)
 
     def share(self, method: Method) -> TaskRef:
         """One key for the method, so that a calibration held in memory enters the graph once."""
-        key = f"method-{tokenize(method)}"
-        self.tasks[key] = DataNode(key, method)
-        return TaskRef(key)
+        return self.data(f"method-{tokenize(method)}", method)
 
     def chunk(self, array: da.Array, *index: int) -> GraphNode:
         """A chunk as a task's argument.
@@ -50,7 +43,7 @@ class Graph:
         node = array.dask.layers[array.name][key]
         if isinstance(node, Task) and not node.dependencies:
             return node
-        self.arrays[array.name] = array
+        self.inputs[array.name] = array
         return Alias(key)
 
     def whole(self, array: da.Array) -> GraphNode:
@@ -69,9 +62,6 @@ class Graph:
         sides = self.whole(reads[..., reference.edges(reads.shape[2])]) if method.reference_pixels else None
         return self.add("border", (index,), _border, top, bottom, sides, self.share(method))
 
-    def finish(self, name: str) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(name, self.tasks, list(self.arrays.values()))
-
     def delayed(self, tasks: list[TaskRef]) -> list[Delayed]:
         name = f"detector-{self.token}"
         layers = self.finish(name)
@@ -80,12 +70,12 @@ class Graph:
 
 def fit_reads(reads: da.Array, method: Method, fill: Fill, band_rows: int = BAND_ROWS) -> Images:
     """Rate, variance and flags of reads (read, y, x) in tiles of any shape that hold all reads."""
-    graph = Graph(reads, method, fill, band_rows)
+    graph = RampGraph(reads, method, fill, band_rows)
     border, shared = graph.border(reads, method), graph.share(method)
     tiles = [
         (window, graph.add("fit", (i, j), slopes.fit_tile, graph.chunk(reads, 0, i, j), window, border, shared))
-        for i, rows in enumerate(_spans(reads.chunks[1]))
-        for j, columns in enumerate(_spans(reads.chunks[2]))
+        for i, rows in enumerate(spans(reads.chunks[1]))
+        for j, columns in enumerate(spans(reads.chunks[2]))
         for window in [(rows, columns)]
     ]
     return _bands(graph, tiles, method.shape, fill, band_rows)
@@ -99,7 +89,7 @@ def adopt_rates(
     band_rows: int = BAND_ROWS,
 ) -> Images:
     """The same for a rate (y, x) that is fitted already, with its variance and flags if it has them."""
-    graph = Graph(images, reads, method, fill, band_rows)
+    graph = RampGraph(images, reads, method, fill, band_rows)
     arrays = [None if image is None else graph.whole(image) for image in images]
     frame = graph.add("adopt", (0,), slopes.adopt_rates, *arrays, reads, graph.share(method))
     height, width = method.shape
@@ -107,7 +97,7 @@ def adopt_rates(
 
 
 def lazy_border(reads: da.Array, method: Method) -> Delayed:
-    graph = Graph(reads, method)
+    graph = RampGraph(reads, method)
     return graph.delayed([graph.border(reads, method)])[0]
 
 
@@ -118,32 +108,19 @@ def _border(top: np.ndarray, bottom: np.ndarray, sides: np.ndarray | None, metho
     return reference.measure_border(ends, sides, method.bias())
 
 
-def _spans(sizes: tuple[int, ...]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-
-
-def _bands(graph: Graph, tiles: list[tuple[Window, TaskRef]], shape: tuple[int, int], fill: Fill, rows: int) -> Images:
+def _bands(
+    graph: RampGraph, tiles: list[tuple[Window, TaskRef]], shape: tuple[int, int], fill: Fill, rows: int
+) -> Images:
     chunks = da.core.normalize_chunks((rows, -1), shape)
-    names, halo = slopes.Slope._fields, slopes.HALO[fill]
-    for i, span in enumerate(_spans(chunks[0])):
+    halo, bands = slopes.HALO[fill], {}
+    for i, span in enumerate(spans(chunks[0])):
         near = [tile for tile in tiles if tile[0][0].start < span.stop + halo and tile[0][0].stop > span.start - halo]
         windows, pieces = [window for window, _ in near], List(*(piece for _, piece in near))
-        band = graph.add("band", (i,), slopes.join_band, span, shape[1], fill, shape[0], windows, pieces)
-        for field, name in enumerate(names):
-            graph.add(name, (i, 0), getitem, band, field)
-    # Each array's keys are a layer of their own, as dask expects, on one shared layer.
-    outputs = {name: {} for name in (f"{name}-{graph.token}" for name in names)}  # type: ignore[var-annotated]
-    for key in [key for key in graph.tasks if key[0] in outputs]:
-        outputs[key[0]][key] = graph.tasks.pop(key)
-    base = f"slope-{graph.token}"
-    shared = graph.finish(base)
+        bands[i, 0] = graph.add("band", (i,), slopes.join_band, span, shape[1], fill, shape[0], windows, pieces)
+    layer = f"slope-{graph.token}"
+    shared = graph.finish(layer)
     rate, variance, dq = (
-        da.Array(
-            HighLevelGraph({**shared.layers, name: layer}, {**shared.dependencies, name: {base}}),
-            name,
-            chunks,
-            meta=np.empty((0, 0), dtype),
-        )
-        for (name, layer), dtype in zip(outputs.items(), (np.float32, np.float32, flags.DTYPE), strict=True)
+        array_of_items(shared, layer, f"{name}-{graph.token}", bands, field, chunks, SLOPE_TYPES[name])
+        for field, name in enumerate(slopes.Slope._fields)
     )
     return rate, variance, dq

@@ -17,6 +17,9 @@ KNOTS = (0.45, 0.75)  # where the linearity's cubics meet, as shares of the pixe
 LINEARITY_TERMS = 4
 FULL_SCALE = 65535
 LANES = 128
+# With no saturation level: a first read beyond this share of the converter's range is light, not a drift of the bias,
+# and the second read has saturated if it adds less than this share of that.
+BRIGHT_START, STALLED = 0.25, 0.85
 
 f32, u64 = np.float32, np.uint64
 ZERO, ONE = f32(0), f32(1)
@@ -56,6 +59,7 @@ class Settings(NamedTuple):
     gain: float
     ceiling: float  # the converter's top, if it is below FULL_SCALE
     saturates: bool  # whether `top` is the saturation level too
+    zeroed: bool  # whether the bias is known, so that signals count from the reset
     likelihood: bool  # else a weighted line, with no jump search
 
 
@@ -180,7 +184,9 @@ def _cut_plateaus(
                 while f32(raw[end, y, start + j]) != lanes.peak[j]:
                     end += 1
             elif not settings.saturates:
-                end = _plateau_start(strip, j, settings.gain)
+                room = min(settings.ceiling, FULL_SCALE) - lanes.bias[j]
+                bright = settings.zeroed and strip[0].good[j] > ZERO and strip[0].signal[j] > BRIGHT_START * room
+                end = _plateau_start(strip, j, settings.gain, bright)
             for i in range(end, reads):
                 strip[i].good[j] = lanes.unsaturated[j] = ZERO
     for i in range(1, reads):
@@ -190,8 +196,13 @@ def _cut_plateaus(
 
 
 @inner
-def _plateau_start(strip: Strip, j: Any, gain: float) -> int:
-    """The first read of the plateau on which a steadily rising ramp ends, or the number of reads if there is none."""
+def _plateau_start(strip: Strip, j: Any, gain: float, bright: bool) -> int:
+    """The first read of the plateau on which a steadily rising ramp ends, or the number of reads if there is none.
+
+    `bright` says that the first read holds much light, so that the rise from the reset counts too.
+    """
+    if bright and strip[1].good[j] > ZERO and strip[1].signal[j] < (1 + STALLED) * strip[0].signal[j]:
+        return 1
     reads = len(strip)
     last, tolerance = strip[reads - 1].signal[j], 7 * np.sqrt(strip[reads - 1].noise[j])  # 5σ of a difference
     if last - strip[0].signal[j] < 4 * tolerance or not strip[0].good[j] * strip[reads - 1].good[j]:
@@ -203,7 +214,7 @@ def _plateau_start(strip: Strip, j: Any, gain: float) -> int:
     missing = rise * (reads - 1 - first)
     if missing < 3 * tolerance + 5 * np.sqrt(missing / gain):
         return reads
-    rising = 0
+    rising = int(bright)
     for i in range(first):
         rising += strip[i + 1].signal[j] - strip[i].signal[j] > rise / 4
     return first if rising >= 2 and 2 * rising > first else reads  # a dark ramp with a jump also ends flat

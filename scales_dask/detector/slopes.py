@@ -1,6 +1,5 @@
 """The slope of a tile, and the joining of tiles, on plain arrays."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..instrument import flags
 from ..instrument.geometry import BORDER
-from ..instrument.variables import Loadable
+from ..instrument.variables import SLOPE_TYPES, Parts
 from . import image_kernels, ramp_kernel, robust
 from .reference import Border
 
@@ -28,14 +27,14 @@ class Slope(NamedTuple):
 
     @classmethod
     def empty(cls, shape: tuple[int, ...]) -> "Slope":
-        return cls(np.empty(shape, np.float32), np.empty(shape, np.float32), np.empty(shape, flags.DTYPE))
+        return cls(*(np.empty(shape, dtype) for dtype in SLOPE_TYPES.values()))
 
 
 @dataclass(frozen=True)
 class Method:
     """How an exposure is fitted. `parts` holds the calibration by kind, and any kind may be absent."""
 
-    parts: Mapping[str, Loadable]
+    parts: Parts
     shape: tuple[int, int]
     frame_time: float
     gain: float | None = None  # in place of the calibration's, like the read noise
@@ -80,7 +79,7 @@ def fit_tile(raw: np.ndarray, window: Window, border: Border, method: Method, wo
     )
     gain = float(method.known_gain() or FALLBACK_GAIN)
     settings = ramp_kernel.Settings(
-        float(method.frame_time), gain, border.ceiling, level is not None, method.likelihood
+        float(method.frame_time), gain, border.ceiling, level is not None, bias is not None, method.likelihood
     )
     slope = Slope.empty(shape)
     ramp_kernel.fit_tile(

@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
+from ..instrument.values import UNIX_EPOCH
 from ..io import names
 
 Stamp = tuple[int, int]  # a file's time of change in nanoseconds, and its size
@@ -18,7 +19,7 @@ class Arrival:
 
     @property
     def mjd(self) -> float:
-        return 40587 + self.stamp[0] / 86_400e9
+        return UNIX_EPOCH + self.stamp[0] / 86_400e9
 
     @property
     def quiet(self) -> float:

@@ -9,7 +9,7 @@ import dask
 import xarray as xr
 from cachetools import LRUCache
 
-from ..calibration.library import Calibration
+from ..calibration.public import Calibration, library_of
 from ..instrument.errors import InputError
 from ..instrument.keywords import describe
 from ..io import products
@@ -63,7 +63,7 @@ class Catalogue(ABC):
     def lenslets(self, entry: Entry) -> xr.Dataset | None:
         """The optics part that says where the exposure's traces lie, if there is one."""
         exposure = describe(self.products(entry).slope.attrs)
-        part = self.calibration.find("optics", exposure) if self.calibration else None
+        part = library_of(self.calibration).find("optics", exposure)
         return part.load() if part else None
 
     def add(self, entries: Iterable[Entry]) -> None:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from ..calibration.library import Calibration, open_calibration
+from ..calibration.public import Calibration, library_of
 from ..instrument.errors import InputError
 from ..io import files, products
+from ..io.names import CALIBRATION
 from .catalogue import Catalogue, Finished
 from .entries import Entry
 from .watcher import Watcher
@@ -25,7 +26,7 @@ def open_folder(
     if out is None:
         if not (names := products.list_exposures(folder)):
             raise InputError(folder, "holds no reduced exposure", "to watch it for raw files, add -o OUT")
-        own = [folder] if files.exists(files.join(folder, "calibration.zarr")) else []
+        own = [folder] if files.exists(files.join(folder, CALIBRATION)) else []
         return Finished(folder, names, _joined([*own, *calibrations]))
     for place in (folder, out):
         if not files.is_local(place):
@@ -34,5 +35,4 @@ def open_folder(
 
 
 def _joined(calibrations: Sequence[Calibration | files.Place]) -> Calibration | None:
-    opened = [each if isinstance(each, Calibration) else open_calibration(each) for each in calibrations]
-    return Calibration(part for each in opened for part in each.parts) if opened else None
+    return Calibration(library_of(calibrations)) if calibrations else None

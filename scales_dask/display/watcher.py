@@ -1,6 +1,5 @@
 """The quicklook's reduction: each exposure of a folder as soon as it is whole, with the steps that `reduce` uses."""
 
-import hashlib
 import json
 import threading
 import time
@@ -12,10 +11,10 @@ from pathlib import Path
 import dask
 import xarray as xr
 
-from .. import __version__
-from ..calibration.library import Calibration
+from ..calibration.public import Calibration, library_of
 from ..instrument import values
 from ..instrument.errors import InputError, NotScalesError, collected_warnings, one_line
+from ..instrument.identity import algorithm, digest
 from ..instrument.keywords import describe
 from ..io import files, names
 from ..io.fits_products import read_fits, write_fits
@@ -50,8 +49,8 @@ class Watcher(Catalogue):
         self.out, self._announce, self._patience = Path(out), announce, patience
         self._arrivals = Arrivals(folder)
         self._keywords = dict(keywords or {})
-        parts = sorted(part.identity for part in calibration.parts) if calibration else []
-        self._recipe = hashlib.sha256(json.dumps([__version__, parts, self._keywords]).encode()).hexdigest()[:16]
+        parts = sorted(part.identity for part in library_of(calibration).parts)
+        self._recipe = digest([algorithm(), parts, self._keywords])
         self._settled: dict[str, Stamp] = {}  # by path: the file as it was when it was done, failed or skipped
         self._unready: dict[str, Stamp] = {}
         self._retry: dict[str, float] = {}  # when to try again after a fault of the disk, not of the file

@@ -1,1 +1,1 @@
-"""Facts about SCALES: modes, detector geometry, header keywords and quality flags."""
+"""What every layer builds on: facts about SCALES, and our conventions for errors, arrays, kernels and graphs."""

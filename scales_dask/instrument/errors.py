@@ -1,9 +1,11 @@
 """The error and the warning that users are meant to read."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from difflib import get_close_matches
+from typing import Any
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -46,6 +48,19 @@ def one_line(source: str, error: BaseException) -> str:
     else:
         cause, remedy = f"unexpected {type(error).__name__}: {error}", "run again with --debug, and report it"
     return printable(f"{source}: {cause}; {remedy}")
+
+
+def choose(option: str, value: object, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in choices:
+        raise InputError(option, f"cannot be {value!r}", nearest_choice(value, choices))
+
+
+def nearest_choice(word: object, choices: Collection[Any]) -> str:
+    """The remedy for a misspelt word."""
+    spellings = {str(choice).lower(): choice for choice in choices}
+    close = get_close_matches(str(word).lower(), spellings, n=1)
+    return f"did you mean {spellings[close[0]]!r}?" if close else f"choose from {', '.join(map(str, choices))}"
 
 
 def warn(line: str) -> None:

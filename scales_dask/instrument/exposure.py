@@ -1,7 +1,7 @@
 """What an exposure is, as its header tells it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 Kind = Literal["bias", "dark", "flat", "lensflat", "scan", "science"]
 Camera = Literal["IFS", "Imager"]
@@ -27,3 +27,8 @@ class Exposure:
     dec: float | None = None
     position_angle: float | None = None  # PA, else PARANG
     parallactic_angle: float | None = None
+
+    @property
+    def view(self) -> dict[str, Any]:
+        """What a sky must share with an exposure to be subtracted from it."""
+        return {"camera": self.camera, "shape": self.shape, "mode": self.mode, "filter": self.filter}

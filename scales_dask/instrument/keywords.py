@@ -36,7 +36,7 @@ def describe(attrs: Attrs) -> Exposure:
     Raises NotScalesError for another instrument's file, and InputError where a keyword that decides how
     the exposure is reduced is missing or wrong. A date or an angle that cannot be read is left out, with a warning.
     """
-    source = _source(attrs)
+    source = source_of(attrs)
     if not is_scales(attrs):
         other = text(attrs, "INSTRUME")
         cause = f"is not a SCALES exposure ({f'INSTRUME is {other!r}' if other else 'it has no SCALES keywords'})"
@@ -57,8 +57,8 @@ def describe(attrs: Attrs) -> Exposure:
         mode=IMAGER if camera == "Imager" else mode.name if mode else "",
         filter=_filter(attrs) if camera == "Imager" else "",
         shape=(int(ny), int(nx)),
-        reads=int(attrs["reads"]),
-        frame_time=float(attrs["frame_time"]),
+        reads=int(attrs.get("reads", 0)),
+        frame_time=float(attrs.get("frame_time", 0)),
         mjd=_date(attrs),
         wavelength=_wavelength(attrs, mode) if mode and kind == "scan" else None,
         target=text(attrs, "TARGNAME") or text(attrs, "OBJECT"),
@@ -85,7 +85,7 @@ def text(attrs: Attrs, key: str) -> str:
 
 def frame_time(attrs: Attrs, reads: int) -> float:
     """The seconds between reads, which are EXPTIME / NREADS, for a file that holds this many reads a ramp."""
-    source = _source(attrs)
+    source = source_of(attrs)
     if not is_scales(attrs) and (text(attrs, "INSTRUME") or not text(attrs, "EXPTIME")):
         cause = "is not a SCALES exposure, so the time between its reads is unknown"
         raise NotScalesError(source, cause, "to fit it in Python, give open_reads a frame_time")
@@ -111,22 +111,23 @@ def plate_scale(attrs: Attrs, camera: Camera) -> float:
     return geometry.IMAGER_SCALE if camera == "Imager" else geometry.LENSLET_SCALE
 
 
-def _source(attrs: Attrs) -> str:
+def source_of(attrs: Attrs) -> str:
+    """The file, for a message."""
     return str(attrs.get("source", "the exposure"))
 
 
 def _warn(attrs: Attrs, message: str) -> None:
-    warn(f"{_source(attrs)}: {message}")
+    warn(f"{source_of(attrs)}: {message}")
 
 
 def _required(attrs: Attrs, key: str, parse: Callable[[str], T], example: str) -> T:
     value, remedy = text(attrs, key), f"correct the header, or add --set {key}={example}"
     if not value:
-        raise InputError(_source(attrs), f"{key} is missing", remedy)
+        raise InputError(source_of(attrs), f"{key} is missing", remedy)
     try:
         return parse(value)
     except ValueError as error:
-        raise InputError(_source(attrs), f"{key} {value!r} {error}", remedy) from None
+        raise InputError(source_of(attrs), f"{key} {value!r} {error}", remedy) from None
 
 
 def _optional(attrs: Attrs, key: str, parse: Callable[[str], float]) -> float | None:
@@ -198,7 +199,7 @@ def _mode_in_beam(attrs: Attrs) -> Mode | None:
     module, implied = _letters(text(attrs, "MODSLNAM")), {"PRISM": "LOWRES", "GRATING": "MEDRES"}.get(parts[2], "")
     if implied and module in ("LOWRES", "MEDRES") and module != implied:
         cause = f"MODSLNAM {text(attrs, 'MODSLNAM')!r} does not go with DSPRSNAM {text(attrs, 'DSPRSNAM')!r}"
-        raise InputError(_source(attrs), cause, "name the mode with --set IFSMODE=MODE")
+        raise InputError(source_of(attrs), cause, "name the mode with --set IFSMODE=MODE")
     return _named_mode((implied or module) + parts[1])
 
 

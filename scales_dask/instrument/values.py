@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime, timedelta
 
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
+UNIX_EPOCH = 40587  # as a modified Julian date
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
 _FIELD = r"(\d{1,2}(?:\.\d*)?)"

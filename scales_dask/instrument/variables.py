@@ -1,14 +1,29 @@
 """The names, dimensions and units of the arrays that steps hand to each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
+import numpy as np
 import xarray as xr
 
 from . import flags
 
 IMAGE = ("y", "x")
 CUBE = ("wavelength", "lens_y", "lens_x")
+
+SLOPE_TYPES = {"rate": np.float32, "variance": np.float32, "dq": flags.DTYPE}
+# A cube's scalars, and the keywords that hold them.
+SCALARS = {
+    "shift_x": "SHIFTX",
+    "shift_y": "SHIFTY",
+    "shift_error": "SHIFTERR",
+    "background": "BACKGRND",
+    "stripe_variance": "STRIPVAR",
+    "stripe_fall": "STRIPFAL",
+    "bin_rows": "BINROWS",
+    "common_variance": "COMMVAR",
+    "reduced_chi2": "REDCHI2",
+}
 
 _RATE, _VARIANCE = "DN/s", "DN2/s2"
 ATTRS: dict[str, dict[str, Any]] = {
@@ -55,6 +70,9 @@ class Loadable(Protocol):
     def load(self) -> xr.Dataset: ...
 
     def derive(self, make: Callable[..., Any], *args: Any) -> Any: ...
+
+
+Parts = Mapping[str, Loadable]  # by kind
 
 
 def labelled(dataset: xr.Dataset) -> xr.Dataset:

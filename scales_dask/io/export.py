@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from astropy.stats import mad_std
 from scipy import ndimage, signal
 
 from ..instrument import flags, values
@@ -116,7 +117,7 @@ def _find_star(dataset: xr.Dataset, label: str) -> tuple[tuple[float, float], st
         sky = np.ma.median(planes.reshape(len(planes), -1), axis=1)
         collapsed.append((planes - sky[:, None, None]).mean(axis=0))
     stack = np.ma.median(np.ma.stack(collapsed), axis=0)  # a planet moves, and drops out
-    noise, light = 1.4826 * np.ma.median(np.abs(stack)), nearest_filled(stack.filled(np.nan))
+    noise, light = mad_std(stack.compressed()), nearest_filled(stack.filled(np.nan))
     if not ndimage.median_filter(light, 3).max() > _STAR_SIGMA * noise:
         warn(f"{label}: shows no star, so the field's centre is taken for the centre of rotation")
         return ((light.shape[1] - 1) / 2, (light.shape[0] - 1) / 2), "field centre"

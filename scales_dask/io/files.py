@@ -5,7 +5,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,18 +70,29 @@ def filesystem(place: Place) -> tuple[fsspec.AbstractFileSystem, str]:
 @contextmanager
 def reading(place: Place) -> Iterator[None]:
     """Turn whatever the file system raises into one line that names the place."""
+    with _explained(place, "cannot be read", "check its permissions and the connection to it"):
+        try:
+            yield
+        except FileNotFoundError:
+            raise InputError(place, "does not exist", "check the name, and any link that leads to it") from None
+
+
+def writing(place: Place) -> AbstractContextManager[None]:
+    """As `reading`."""
+    return _explained(place, "cannot be written", "check the path, its permissions and the free space")
+
+
+@contextmanager
+def _explained(place: Place, cause: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError, Warning):
         raise
-    except FileNotFoundError:
-        raise InputError(place, "does not exist", "check the name, and any link that leads to it") from None
     except Exception as error:
         # Each remote file system has errors of its own, which are not OSErrors.
         if is_local(place) and not isinstance(error, OSError):
             raise
-        cause = f"cannot be read ({getattr(error, 'strerror', None) or error})"
-        raise InputError(place, cause, "check its permissions and the connection to it") from error
+        raise InputError(place, f"{cause} ({getattr(error, 'strerror', None) or error})", remedy) from error
 
 
 def exists(place: Place) -> bool:

@@ -11,22 +11,10 @@ from .. import __version__
 from ..instrument import keywords
 from ..instrument.errors import InputError
 from ..instrument.flags import DTYPE
-from ..instrument.variables import CUBE, IMAGE, labelled
+from ..instrument.variables import CUBE, IMAGE, SCALARS, labelled
 from . import files, headers, raw, wcs
 from .fits_writer import image, image_in_pieces, pieces, table
 
-# A cube's scalars, and the keywords that hold them.
-SCALARS = {
-    "shift_x": "SHIFTX",
-    "shift_y": "SHIFTY",
-    "shift_error": "SHIFTERR",
-    "background": "BACKGRND",
-    "stripe_variance": "STRIPVAR",
-    "stripe_fall": "STRIPFAL",
-    "bin_rows": "BINROWS",
-    "common_variance": "COMMVAR",
-    "reduced_chi2": "REDCHI2",
-}
 CREATOR = f"scales-dask {__version__}"
 _WAVE_COLUMNS = {"WAVE": "wavelength", "WAVE_LO": "wavelength_low", "WAVE_HI": "wavelength_high"}
 _COMMENTS = {

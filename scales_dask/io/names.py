@@ -5,6 +5,7 @@ import re
 from . import files
 
 STORE = ".zarr"
+CALIBRATION = f"calibration{STORE}"  # where `reduce` keeps it in OUT
 _FITS = re.compile(r"\.(fits|fit|fts)(\.fz)?(\.gz)?$|\.fz$", re.IGNORECASE)
 # The endings that the instrument, SCALES-DRP and we add to the stem of a raw file.
 _RATES = re.compile(

@@ -7,7 +7,6 @@
 A name is a stem, or a relative path such as night1/stem.
 """
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
@@ -17,15 +16,18 @@ import numpy as np
 import xarray as xr
 
 from .. import __version__
-from ..instrument import flags, keywords
+from ..instrument import keywords
 from ..instrument.errors import InputError
+from ..instrument.identity import digest
+from ..instrument.variables import SCALARS
 from . import files, stores, wcs
-from .fits_products import SCALARS, scalar_cards, with_scalars_and_indices, write_fits
-from .names import STORE
+from .fits_products import scalar_cards, with_scalars_and_indices, write_fits
+from .names import CALIBRATION, STORE
 
 SUFFIXES = {"slope": "_L1.fits", "optimal": "_opt_L2.fits", "chi2": "_chi_L2.fits"}
 # Each variable costs two files, and shared disks limit them. These are put back when a product is opened.
 _NOT_STORED = (*SCALARS, "y", "x", "lens_y", "lens_x", "lag")
+_ZARR_2 = (".zgroup", ".zarray", ".zattrs", ".zmetadata")  # the marks of a store that someone else wrote
 
 
 def zarr_place(out: files.Place, name: str) -> str:
@@ -68,20 +70,13 @@ def _bins_identity(dataset: xr.Dataset) -> dict[str, str]:
     if "wavelength" not in dataset.variables:
         return {}
     edges = [dataset.variables[name].values.astype(float).round(9) for name in ("wavelength_low", "wavelength_high")]
-    return {"bins_identity": hashlib.sha256(np.stack(edges).tobytes()).hexdigest()[:16]}
+    return {"bins_identity": digest(np.stack(edges).tolist())}
 
 
 def _summary(name: str, products: Mapping[str, xr.Dataset]) -> dict[str, Any]:
     """What a list of exposures shows, so that it need open no product."""
     attrs = next(iter(products.values())).attrs
     exposure = keywords.describe(attrs)
-    figures: dict[str, float | None] = {}
-    for kind in SUFFIXES:  # the χ² fit's figures come last, and win
-        cards = scalar_cards(products[kind]) if kind in products else {}
-        figures |= {label: cards[key] for label, key in SCALARS.items() if key in cards}
-    if "slope" in products:
-        dq = products["slope"].variables["dq"].values
-        figures["saturated"] = np.count_nonzero(dq & flags.SATURATED) / dq.size
     sky = {"north_angle": wcs.north_angle(attrs), "plate_scale": keywords.plate_scale(attrs, exposure.camera)}
     return {
         "name": name,
@@ -90,7 +85,6 @@ def _summary(name: str, products: Mapping[str, xr.Dataset]) -> dict[str, Any]:
         "version": __version__,
         "products": list(products),
         "exposure": {**asdict(exposure), "shape": list(exposure.shape), **sky},
-        "figures": figures,
     }
 
 
@@ -134,8 +128,8 @@ def _walk(out: files.Place, prefix: str = "") -> Iterator[tuple[str, bool]]:
 
 def _holds_only_products(place: str) -> bool:
     """Whether all that is at a place, finished or not, is an exposure's products."""
-    entries = {name for name in files.listdir(place) if not name.startswith(".")}
-    if files.basename(place) == f"calibration{STORE}" or not entries <= {*SUFFIXES, stores.MARK}:
+    entries = {name for name in files.listdir(place) if not name.startswith(".") or name in _ZARR_2}
+    if files.basename(place) == CALIBRATION or not entries <= {*SUFFIXES, stores.MARK}:
         return False
     return stores.MARK not in entries or stores.layout_of(place) in ("products", None)
 

@@ -1,6 +1,5 @@
 """What an input holds, from its headers alone. Every check of a file's structure is here."""
 
-import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..instrument import limits
 from ..instrument.errors import InputError, NotScalesError, warn
+from ..instrument.identity import digest
 from . import files, headers, names
 from .headers import BLOCK, COPY_AGAIN, Unit
 from .pixels import File, FitsImage, Pixels, open_stream
@@ -68,11 +68,11 @@ def open_fits(source: str) -> Raw:
     used = (primary,) if image is primary else (primary, image)
     if not all(map(_header_sum_holds, used)):
         warn(f"{source}: its CHECKSUM does not match, so it has changed since it was written")
-    raw = b"".join(unit.raw for unit in used)
-    identity = hashlib.sha256(f"{names.stem_of(source)} {file.stamp}".encode(errors="replace") + raw).hexdigest()[:16]
+    header = b"".join(unit.raw for unit in used).decode("latin-1")
+    identity = digest([names.stem_of(source), file.stamp, header])
     images: dict[str, Pixels] = {name: FitsImage.of(file, unit) for name, unit in found.items()}
     cards = facts([unit.cards for unit in used])
-    return Raw(source, identity, raw.decode("latin-1"), cards, image.shape, images, tuple(found.values()))
+    return Raw(source, identity, header, cards, image.shape, images, tuple(found.values()))
 
 
 def facts(all_cards: list[dict[str, Any]]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """An exposure's reads as a lazy array."""
 
-import hashlib
 import math
 import re
 from collections.abc import Mapping
@@ -12,6 +11,7 @@ import xarray as xr
 from ..instrument import flags, values
 from ..instrument import keywords as header
 from ..instrument.errors import InputError, NotScalesError
+from ..instrument.identity import digest
 from ..instrument.variables import ATTRS, IMAGE
 from . import files, names, rates, raw
 from .headers import COMMENTARY, STRUCTURAL
@@ -62,8 +62,7 @@ def open_reads(
     attrs.update(source=found.source, stem=names.stem_of(found.source), frame_shape=list(found.shape[-2:]))
     if corrections:
         attrs["corrected"] = sorted(corrections)
-    change = (found.identity, sorted(corrections.items()), frame_time)
-    attrs["identity"] = hashlib.sha256(ascii(change).encode()).hexdigest()[:16]
+    attrs["identity"] = digest([found.identity, corrections, frame_time and float(frame_time)])
 
     sizes = _sizes(found.shape, attrs)
     if "read" not in sizes:

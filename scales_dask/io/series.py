@@ -11,10 +11,10 @@ from dask.base import tokenize
 from dask.task_spec import Task
 
 from ..instrument import values
-from ..instrument.errors import InputError, warn
-from ..instrument.variables import labelled
+from ..instrument.errors import InputError, choose, warn
+from ..instrument.variables import SCALARS, labelled
 from . import files, products, stores
-from .fits_products import SCALARS, with_scalars_and_indices
+from .fits_products import with_scalars_and_indices
 
 _SELECT = "choose some with mode=, target= or match="
 _ANGLES = {
@@ -53,8 +53,7 @@ def open_products(
     InputError
         If there are none, or they are not on one grid.
     """
-    if kind not in products.SUFFIXES:
-        raise ValueError(f"kind is {kind!r}; use 'chi2', 'optimal' or 'slope'")
+    choose("kind", kind, products.SUFFIXES)
     wanted = {key: value.strip().lower() for key, value in (("mode", mode), ("target", target)) if value is not None}
     offered = {name: record for name, record in finished(out, match).items() if kind in record["products"]}
     records = {n: r for n, r in offered.items() if all(r["exposure"][k].lower() == v for k, v in wanted.items())}

@@ -12,8 +12,6 @@ from . import files, names, stores
 from .names import stem_of
 from .text import read_text
 
-__all__ = ["find_inputs", "stem_of"]
-
 Found = str | InputError
 _ACCENT_FORMS: Final = ("NFC", "NFD")
 

@@ -13,6 +13,7 @@ from dask.array.slicing import normalize_index
 from dask.base import tokenize
 from dask.task_spec import Task
 
+from ..instrument.graphs import spans
 from .pixels import Pixels
 
 TILE_BYTES = 4 << 20
@@ -81,11 +82,10 @@ class TiledArray(da.Array):
     @classmethod
     def over(cls, window: Window, chunks: tuple[tuple[int, ...], ...]) -> "TiledArray":
         name = "read-" + tokenize(repr(window), chunks)
-        spans = [[slice(*edge) for edge in itertools.pairwise(itertools.accumulate(c, initial=0))] for c in chunks]
         keys = [(name, *block) for block in np.ndindex(*map(len, chunks))]
         tasks = {
             key: Task(key, Window.read, window[span], _data_producer=True)
-            for key, span in zip(keys, itertools.product(*spans), strict=True)
+            for key, span in zip(keys, itertools.product(*map(spans, chunks)), strict=True)
         }
         return cls._wrap(tasks, name, chunks, window)
 

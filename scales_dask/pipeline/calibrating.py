@@ -10,11 +10,13 @@ import xarray as xr
 
 from ..calibration import matching, store
 from ..calibration.detector import RECIPES, Recipe
-from ..calibration.library import Calibration
+from ..calibration.library import Library
 from ..calibration.optics import measure_lens_flat, measure_optics, scan_masters
 from ..calibration.parts import Part
+from ..calibration.public import Calibration
 from ..instrument.errors import InputError, collected_warnings
 from ..instrument.exposure import Exposure
+from ..instrument.identity import algorithm, digest
 from ..instrument.modes import MODES
 from ..io import stores
 from ..io.reads import open_reads, verify_reads
@@ -23,10 +25,9 @@ from .inputs import Frame
 from .journal import Journal
 from .outcomes import Outcome
 from .runner import Runner
-from .sessions import sittings
-from .version import algorithm, digest
+from .sittings import sittings
 
-Measure = Callable[[list[xr.DataArray], Exposure, Calibration], xr.Dataset | None]
+Measure = Callable[[list[xr.DataArray], Exposure, Library], xr.Dataset | None]
 
 
 @dataclass(frozen=True)
@@ -40,23 +41,27 @@ class Stage:
 
 
 def _detector_stage(recipe: Recipe) -> Stage:
-    def measure(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset | None:
+    def measure(reads: list[xr.DataArray], exposure: Exposure, known: Library) -> xr.Dataset | None:
         return recipe.measure(reads, {used: part for used in recipe.uses if (part := known.find(used, exposure))})
 
     return Stage(recipe.kind, recipe.frames, recipe.uses, measure)
 
 
-def _optics(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
-    return measure_optics([fit_ramps(frame, known) for frame in reads], MODES[exposure.mode])
+def _slopes(reads: list[xr.DataArray], known: Library) -> list[xr.Dataset]:
+    return [fit_ramps(frame, Calibration(known)) for frame in reads]
 
 
-def _scan(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
-    masters = scan_masters([fit_ramps(frame, known) for frame in reads])
+def _optics(reads: list[xr.DataArray], exposure: Exposure, known: Library) -> xr.Dataset:
+    return measure_optics(_slopes(reads, known), MODES[exposure.mode])
+
+
+def _scan(reads: list[xr.DataArray], exposure: Exposure, known: Library) -> xr.Dataset:
+    masters = scan_masters(_slopes(reads, known))
     return masters.rate.to_dataset(name="scan")
 
 
-def _lens_flat(reads: list[xr.DataArray], exposure: Exposure, known: Calibration) -> xr.Dataset:
-    return measure_lens_flat([fit_ramps(frame, known) for frame in reads], known.require("optics", exposure))
+def _lens_flat(reads: list[xr.DataArray], exposure: Exposure, known: Library) -> xr.Dataset:
+    return measure_lens_flat(_slopes(reads, known), known.require("optics", exposure))
 
 
 STAGES = (
@@ -78,7 +83,7 @@ class Calibrator:
     journal: Journal
     runner: Runner | None
     target: str | None
-    borrowed: Calibration
+    borrowed: Library
     keywords: Mapping[str, str]
     overwrite: bool = False
     made: list[Part] = field(default_factory=list)  # this run's parts
@@ -86,7 +91,7 @@ class Calibrator:
     _bad: set[str] = field(default_factory=set)
     _checked: set[str] = field(default_factory=set)
 
-    def run(self, frames: list[Frame], sources: set[str]) -> Calibration:
+    def run(self, frames: list[Frame], sources: set[str]) -> Library:
         """The calibration for the run, whose inputs, usable or not, are `sources`."""
         stored = self._stored()
         # A stored part that was measured from some of these inputs gives way to what they give now.
@@ -101,7 +106,7 @@ class Calibrator:
         if total := sum(len(groups) for _, groups in plan):
             self.journal.listener.stage("Calibrating", total)
         for stage, groups in plan:
-            known = Calibration([*self.made, *others])
+            known = Library([*self.made, *others])
             for group in groups:
                 if part := self._part(stage, group, known, reusable):
                     self.made.append(part if part in stored or part.identity in self.fresh else self._keep(part))
@@ -109,7 +114,7 @@ class Calibrator:
                         self.journal.warn(warning)
                 self.journal.listener.advance()
 
-        calibration = Calibration([*self.made, *others])
+        calibration = Library([*self.made, *others])
         if self.runner and self.target:
             store.keep_only(self.target, [*self.made, *(part for part in others if part in stored)])
         return calibration
@@ -124,7 +129,7 @@ class Calibrator:
         exists = self.target and stores.read_attrs(self.target, store.LAYOUT) is not None
         return store.read_parts(self.target) if self.target and exists else []
 
-    def _part(self, stage: Stage, group: list[Frame], known: Calibration, reusable: Mapping[str, Part]) -> Part | None:
+    def _part(self, stage: Stage, group: list[Frame], known: Library, reusable: Mapping[str, Part]) -> Part | None:
         """The group's part. A frame that proves unreadable is reported, and the rest are used without it."""
         while group := [frame for frame in group if frame.source not in self._bad]:
             planned = _described(stage, group, known)
@@ -168,7 +173,7 @@ class Calibrator:
         self._bad.add(source)
         self.journal.reject(source, error)
 
-    def _measure(self, stage: Stage, group: list[Frame], known: Calibration, planned: Part) -> Part | None:
+    def _measure(self, stage: Stage, group: list[Frame], known: Library, planned: Part) -> Part | None:
         assert self.runner
         self.journal.log(f"measuring {stage.kind} from {len(group)} frames, {matching.describe_setup(planned.attrs)}")
         with self.runner.as_default(), collected_warnings() as warnings:
@@ -203,7 +208,7 @@ def _typical(group: list[Frame]) -> Exposure:
     return replace(group[0].exposure, mjd=mjd)
 
 
-def _described(stage: Stage, group: list[Frame], known: Calibration) -> Part:
+def _described(stage: Stage, group: list[Frame], known: Library) -> Part:
     """The part that the group will give, without its arrays. Its identity is known before a pixel is read."""
     exposure = _typical(group)
     users = [exposure] if stage.kind in matching.DETECTOR_KINDS else [frame.exposure for frame in group]

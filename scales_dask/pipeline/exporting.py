@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..calibration.library import open_calibration
 from ..calibration.parts import Part
+from ..calibration.public import library_of
 from ..io.drp import export_calibration
 from ..io.export import export_cubes
 from ..spectra.matrix import rectification_matrix
@@ -22,7 +22,7 @@ def export(
     """Write what this tool reads into the folder, and return the files. `calibrations` add to the one in OUT."""
     if tool != "scales-drp":
         return export_cubes(out, tool, folder, kind=method, centre=centre)
-    calibration = open_calibration(out, *calibrations)
+    calibration = library_of([out, *calibrations])
 
     def matrix_of(optics: Part) -> Any:
         traces = Setup(optics, None, None).traces

@@ -9,9 +9,10 @@ import dask
 import xarray as xr
 
 from ..calibration import matching
-from ..calibration.library import Calibration
+from ..calibration.library import Library
+from ..calibration.public import Calibration
 from ..instrument.errors import InputError, collected_warnings
-from ..instrument.exposure import Exposure
+from ..instrument.identity import algorithm, digest
 from ..io import products
 from ..io.reads import open_reads, verify_reads
 from ..steps.cubes import extract
@@ -20,13 +21,12 @@ from ..steps.slopes import fit_ramps
 from ..steps.summary import figures, summarise
 from .inputs import Frame
 from .options import METHODS, Options
-from .version import algorithm, digest
 
 
 @dataclass(frozen=True)
 class Sky:
     frame: Frame
-    calibration: Calibration
+    calibration: Library
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Job:
     frame: Frame
     out: str
     name: str
-    calibration: Calibration
+    calibration: Library
     options: Options
     methods: tuple[Any, ...]
     skies: tuple[Sky, ...]
@@ -100,21 +100,18 @@ def _value(option: Any) -> Any:
     )
 
 
-def _used(
-    calibration: Calibration, frame: Frame, kinds: Sequence[str] = matching.DETECTOR_KINDS
-) -> dict[str, str | None]:
+def _used(calibration: Library, frame: Frame, kinds: Sequence[str] = matching.DETECTOR_KINDS) -> dict[str, str | None]:
     parts = {kind: calibration.find(kind, frame.exposure) for kind in kinds}
     return {kind: part.identity if part else None for kind, part in parts.items()}
 
 
-def plan_job(
-    frame: Frame, out: str, name: str, calibration: Calibration, options: Options, skies: Sequence[Frame]
-) -> Job:
+def plan_job(frame: Frame, out: str, name: str, calibration: Library, options: Options, skies: Sequence[Frame]) -> Job:
     """Choose the exposure's calibration and skies. Raises InputError if not even its slope can be made."""
     exposure = frame.exposure
     spectral = exposure.camera == "IFS"
     own = calibration.narrowed(exposure, matching.CUBE_KINDS if spectral else matching.DETECTOR_KINDS)
-    _require_detector(own, exposure)
+    if exposure.reads:
+        own.require_detector(exposure)
     methods, no_cubes = METHODS[options.method] if spectral else (), None
     matched: tuple[Sky, ...] = ()
     try:
@@ -129,26 +126,16 @@ def plan_job(
     return Job(frame, out, name, own, options, methods, matched, no_cubes, algorithm())
 
 
-def _require_detector(calibration: Calibration, exposure: Exposure) -> None:
-    """Some parts may be missing, with a warning. With none, the errors of a ramp fit would be guesses."""
-    if exposure.reads and not any(calibration.find(kind, exposure) for kind in matching.DETECTOR_KINDS):
-        others = [part for part in calibration.parts if part.kind in matching.DETECTOR_KINDS]
-        raise matching.refusal("detector", exposure, matching.least_different(others, exposure))
-
-
-def _skies_for(frame: Frame, skies: Sequence[Frame], calibration: Calibration) -> tuple[Sky, ...]:
+def _skies_for(frame: Frame, skies: Sequence[Frame], calibration: Library) -> tuple[Sky, ...]:
     if not skies or any(sky.identity == frame.identity for sky in skies):
         return ()
-
-    def setup(exposure: Exposure) -> dict[str, Any]:
-        return {key: getattr(exposure, key) for key in ("camera", "shape", "mode", "filter")}
-
-    matched = [sky for sky in skies if setup(sky.exposure) == setup(frame.exposure)]
+    matched = [sky for sky in skies if sky.exposure.view == frame.exposure.view]
     if not matched:
-        cause = f"no --sky has its {matching.describe_setup(setup(frame.exposure))}"
+        cause = f"no --sky has its {matching.describe_setup(frame.exposure.view)}"
         raise InputError(frame.source, cause, "add a --sky that does, or reduce it in a run with none")
     for sky in matched:
-        _require_detector(calibration, sky.exposure)
+        if sky.exposure.reads:
+            calibration.require_detector(sky.exposure)
     return tuple(Sky(sky, calibration.narrowed(sky.exposure, matching.DETECTOR_KINDS)) for sky in matched)
 
 
@@ -168,19 +155,19 @@ def reduce_exposure(job: Job, scheduler: Any) -> list[str]:
 
 def build(job: Job) -> dict[str, xr.Dataset]:
     """The exposure's lazy products."""
-    options = job.options
+    options, calibration = job.options, Calibration(job.calibration)
     slope = _slope(job.frame, job.calibration, options)
     skies = [_slope(sky.frame, sky.calibration, options) for sky in job.skies]
     if skies and job.frame.exposure.camera == "Imager":
         slope = subtract_sky(slope, skies)
     settings: dict[str, Any] = {"bins": options.bins, "bounds": options.bounds, "shift": options.shift}
-    cubes = {method: extract(slope, job.calibration, method, sky=skies or None, **settings) for method in job.methods}
+    cubes = {method: extract(slope, calibration, method, sky=skies or None, **settings) for method in job.methods}
     return {"slope": slope, **cubes}
 
 
-def _slope(frame: Frame, calibration: Calibration, options: Options) -> xr.Dataset:
+def _slope(frame: Frame, calibration: Library, options: Options) -> xr.Dataset:
     reads = open_reads(frame.source, keywords=options.keywords)
     if reads.attrs["identity"] != frame.identity:
         raise InputError(frame.source, "changed during the run", "run again when it is whole")
     verify_reads(reads)
-    return fit_ramps(reads, calibration)
+    return fit_ramps(reads, Calibration(calibration))

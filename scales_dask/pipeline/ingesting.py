@@ -7,7 +7,7 @@ from typing import Any
 from ..instrument.errors import InputError, collected_warnings
 from ..io import files, stores
 from ..io.ingest import ingest_file, open_input
-from ..io.sources import stem_of
+from ..io.names import stem_of
 from .journal import Journal
 from .names import product_names
 from .outcomes import Outcome, read_ledger, write_ledger

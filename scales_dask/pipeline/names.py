@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from itertools import count, takewhile
 
-RESERVED = "calibration"  # OUT/calibration.zarr
+from ..io.names import CALIBRATION, stem_of
 
 
 def product_names(
@@ -16,7 +16,7 @@ def product_names(
     only if `yields(old, new)`, which is for a file that has moved. Case is ignored, as some file systems do.
     """
     names = {source: earlier[source] for source in stems if source in earlier}
-    holders = {name.casefold(): source for source, name in earlier.items()} | {RESERVED: ""}
+    holders = {name.casefold(): source for source, name in earlier.items()} | {stem_of(CALIBRATION): ""}
     namesakes = defaultdict(list)
     for source, stem in stems.items():
         namesakes[stem.casefold()].append(source)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
-from ..calibration.library import Calibration
+from ..calibration.library import Library
 from ..instrument.errors import one_line
 from ..io import files, products
 from .exposures import Job, plan_job, reduce_exposure
@@ -49,11 +49,15 @@ class Night:
     def _name_products(self, sources: set[str]) -> None:
         self._earlier = read_ledger(files.join(self.out, LEDGER))
         known = {source: outcome.name for source, outcome in self._earlier.items() if outcome.name}
-        identities = {frame.source: frame.identity for frame in self.frames}
+        frames = {frame.source: frame for frame in self.frames}
 
         def has_moved(old: str, new: str) -> bool:
-            record = products.read_record(self.out, known[old])
-            return (record and record["identity"]) == identities[new] or not files.exists(old)
+            """Products whose raw file is gone may be all that is left of it, so only that exposure replaces them."""
+            record, frame = products.read_record(self.out, known[old]), frames[new]
+            if record is None:
+                return not files.exists(old)
+            same_time = frame.exposure.mjd is not None and frame.exposure.mjd == record["exposure"]["mjd"]
+            return record["identity"] == frame.identity or (same_time and not files.exists(old))
 
         names = product_names({frame.source: frame.stem for frame in self.frames}, known, has_moved)
         for outcome in self.journal.summary.outcomes:  # an input that has gone bad keeps its name for when it is mended
@@ -67,7 +71,7 @@ class Night:
             if outcome.source not in listed and outcome.name not in taken and _still_matters(outcome)
         ]
 
-    def plan(self, calibration: Calibration, overwrite: bool, show: Show | None = None) -> None:
+    def plan(self, calibration: Library, overwrite: bool, show: Show | None = None) -> None:
         """Settle the outcome of each exposure that needs no work, and give the reason for each that does."""
 
         def look(frame: Frame) -> tuple[Job, dict | None]:
@@ -91,7 +95,7 @@ class Night:
                 show(frame, job, outcome)
             self.journal.listener.advance()
 
-    def run(self, calibration: Calibration, runner: Runner) -> None:
+    def run(self, calibration: Library, runner: Runner) -> None:
         """Reduce the pending exposures. One that fails never stops the others."""
         reasons = Counter(outcome.message for outcome in self.outcomes.values() if outcome.state == "pending")
         for reason, count in reasons.items():
@@ -138,10 +142,10 @@ class Night:
     def _was_done(self, frame: Frame) -> bool:
         return frame.source in self._earlier and self._earlier[frame.source].state in ("done", "current")
 
-    def _job(self, frame: Frame, calibration: Calibration) -> Job:
+    def _job(self, frame: Frame, calibration: Library) -> Job:
         return plan_job(frame, self.out, self.outcomes[frame.source].name, calibration, self.options, self.skies)
 
-    def _pending_jobs(self, calibration: Calibration) -> Iterator[Job]:
+    def _pending_jobs(self, calibration: Library) -> Iterator[Job]:
         return (
             self._job(frame, calibration) for frame in self.frames if self.outcomes[frame.source].state == "pending"
         )

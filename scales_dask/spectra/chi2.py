@@ -8,7 +8,7 @@ from scipy.ndimage import correlate1d
 from ..instrument import flags
 from .frame import Frame
 from .neighbours import Block
-from .optimal import Optimal, Spectra
+from .optimal import Optimal, Spectra, evenly_weighted
 from .problem import pose
 from .sweeps import covariances
 from .traces import Traces
@@ -31,6 +31,10 @@ class Fit(NamedTuple):
     spectra: Spectra
     model: np.ndarray
     reduced_chi2: float
+
+
+def _lowest(bounds: Bounds) -> float:
+    return -np.inf if bounds == "none" else 0.0
 
 
 def upper_bounds(optimal: Spectra, traces: Traces, lenslets: np.ndarray) -> np.ndarray:
@@ -56,7 +60,7 @@ def fit_block(frame: Frame, optimal: Optimal, traces: Traces, block: Block, boun
     residual = problem.window.cut(pixels.data, pixels.window)
     residual -= frame.background.level
     upper = upper_bounds(optimal.spectra, traces, problem.lenslets) if bounds == "paper" else None
-    flux, still_moving = problem.solve(residual, SETTLED, -np.inf if bounds == "none" else 0.0, upper)
+    flux, still_moving = problem.solve(residual, SETTLED, _lowest(bounds), upper)
     held = problem.normal.held
     flux[held < 0] = 0  # exactly
     dq = np.where(held[own] != 0, flags.AT_BOUND, 0) | np.where(still_moving[own] > 10 * SETTLED, flags.DO_NOT_USE, 0)
@@ -64,7 +68,7 @@ def fit_block(frame: Frame, optimal: Optimal, traces: Traces, block: Block, boun
     return Piece(problem.lenslets[own], spectra, problem.window, problem.image(flux * is_own[:, None]))
 
 
-def join_blocks(frame: Frame, optimal: Optimal, pieces: list[Piece | None]) -> Fit:
+def join_blocks(frame: Frame, optimal: Optimal, traces: Traces, pieces: list[Piece | None], bounds: Bounds) -> Fit:
     """The frame's fit. Coverage flags, and the variance that neighbours and stripes add, come from the cuts."""
     flux, covariance = np.zeros_like(optimal.spectra.flux), np.zeros_like(optimal.spectra.covariance)
     dq = optimal.spectra.dq.copy()
@@ -74,6 +78,9 @@ def join_blocks(frame: Frame, optimal: Optimal, pieces: list[Piece | None]) -> F
         flux[piece.lenslets], covariance[:, piece.lenslets] = piece.spectra.flux, piece.spectra.covariance
         dq[piece.lenslets] |= piece.spectra.dq
         piece.window.add(piece.model, model)
+    if optimal.lines:
+        residual = pixels._replace(data=(pixels.data - model) * (pixels.weight > 0))
+        optimal.lines.restore(flux, evenly_weighted(residual, traces, frame.shift, 0.0), _lowest(bounds))
     spread = np.sqrt(optimal.inflation)
     for lag, band in enumerate(covariance[: flux.shape[1]]):
         band[:, : band.shape[1] - lag] *= spread[:, lag:] * spread[:, : band.shape[1] - lag]

@@ -19,6 +19,8 @@ SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the sea
 PATCH = (128, 64)  # rows and columns
 SETTLED = 0.2
 MEDIAN_VARIANCE = 1.35  # of three to five values, over that of their mean
+BETWEEN_TRACES = 0.8  # where the traces can mimic no more than the rest of a uniform level
+NOISE_ALLOWANCE = 1.5  # times the variance, which is not exact
 MARGIN = 6  # of a patch: voxels cut by its edge can take up background there
 
 
@@ -32,6 +34,14 @@ class Frame(NamedTuple):
     shift: np.ndarray  # (x, y)
     shift_error: float  # NaN where the shift was given, or there was too little light to measure it
     background: Background
+    misfit: float  # the rms of the light between the traces, over that of the model
+
+
+class _Patches(NamedTuple):
+    background: Background
+    pull: float  # the gradient of -χ²/2 in a further shift across the traces
+    information: float  # and its curvature
+    misfit: float
 
 
 def measure_frame(pixels: Pixels, traces: Traces, shift: tuple[float, float] | None, stripes: float) -> Frame:
@@ -39,16 +49,17 @@ def measure_frame(pixels: Pixels, traces: Traces, shift: tuple[float, float] | N
     found = None if shift is not None else _search(pixels, traces)
     if found is None:
         fixed = np.array(shift or (0, 0), float)
-        return Frame(pixels, fixed, np.nan, _fit_patches(pixels, traces, fixed, stripes)[0])
+        fit = _fit_patches(pixels, traces, fixed, stripes)
+        return Frame(pixels, fixed, np.nan, fit.background, fit.misfit)
     distance = found
     for _ in range(4):
-        background, pull, information = _fit_patches(pixels, traces, distance * traces.across, stripes)
-        information += SEARCH_ERROR**-2
-        step = (pull + (found - distance) * SEARCH_ERROR**-2) / information
+        fit = _fit_patches(pixels, traces, distance * traces.across, stripes)
+        information = fit.information + SEARCH_ERROR**-2
+        step = (fit.pull + (found - distance) * SEARCH_ERROR**-2) / information
         distance += step
         if abs(step) < 0.04:  # the background is off only by the square of this
             break
-    return Frame(pixels, distance * traces.across, information**-0.5, background)
+    return Frame(pixels, distance * traces.across, information**-0.5, fit.background, fit.misfit)
 
 
 def _search(pixels: Pixels, traces: Traces) -> float | None:
@@ -78,9 +89,8 @@ def _patches(traces: Traces) -> list[Window]:
     return [Window(y, y + PATCH[0], x, x + PATCH[1]) for y, x in corners.astype(int).tolist()]
 
 
-def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray, stripes: float) -> tuple[Background, float, float]:
-    """The background, and the gradient and curvature of -χ²/2 in a further shift across the traces."""
-    backgrounds, pull, information = [], 0.0, 0.0
+def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray, stripes: float) -> _Patches:
+    backgrounds, misfits, pull, information = [], [], 0.0, 0.0
     for patch in _patches(traces):
         problem = pose(pixels, traces, traces.near(patch, shift), shift, patch)
         if not len(problem.lenslets):
@@ -102,12 +112,27 @@ def _fit_patches(pixels: Pixels, traces: Traces, shift: np.ndarray, stripes: flo
         backgrounds.append((background, response**2 * (1 / precision + stripes / len(weight))))
         model = problem.image(flux - mimic * (background / level))
         rise = (traces.across[0] * _derivative(model, 1) + traces.across[1] * _derivative(model, 0))[kept]
-        pull -= float((weight * rise * (residual - background * unexplained)).sum())
+        residual = residual - background * unexplained
+        pull -= float((weight * rise * residual).sum())
         information += float((weight * rise**2).sum())
+        misfits.append(_misfit(residual, model[kept], weight, unexplained))
     if not backgrounds:
-        return Background(), pull, information
+        return _Patches(Background(), pull, information, 0.0)
     level, variance = np.median(backgrounds, axis=0)
-    return Background(float(level), float(MEDIAN_VARIANCE * variance / len(backgrounds))), pull, information
+    common = Background(float(level), float(MEDIAN_VARIANCE * variance / len(backgrounds)))
+    return _Patches(common, pull, information, float(np.median(misfits)))
+
+
+def _misfit(residual: np.ndarray, model: np.ndarray, weight: np.ndarray, unexplained: np.ndarray) -> float:
+    """The rms of the residual between the traces, beyond its noise, over that of the model.
+
+    On the traces themselves an unresolved line leaves a residual, though nothing is wrong.
+    """
+    used = weight > 0
+    between = used & (unexplained > BETWEEN_TRACES)
+    noise = 1 / weight[between]
+    excess = (residual[between] ** 2).sum() - NOISE_ALLOWANCE * noise.sum()
+    return float(np.sqrt(max(excess, 0) / max((model[used] ** 2).sum(), noise.sum(), 1e-30)))
 
 
 def _derivative(image: np.ndarray, axis: int) -> np.ndarray:

@@ -14,10 +14,6 @@ from .optimal import Optimal, Spectra
 from .setup import Setup
 from .traces import Traces
 
-SCALARS = (
-    *("shift_x", "shift_y", "shift_error", "background"),
-    *("stripe_variance", "stripe_fall", "bin_rows", "common_variance", "reduced_chi2"),
-)
 _EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
 
 
@@ -41,18 +37,19 @@ def lay_out(setup: Setup, frame: Frame, optimal: Optimal, fit: Fit | None, strip
     spectra, traces = (fit or optimal).spectra, setup.traces
     sample = slice(None, None, 1 + len(spectra.flux) // 100)
     striped = (spectra.covariance[0, sample] * optimal.stripe_share[sample])[spectra.dq[sample] & flags.DO_NOT_USE == 0]
-    scalars = (
-        *frame.shift,
-        frame.shift_error,
-        frame.background.level,
-        np.median(striped) * traces.bins.merge if striped.size else 0,
-        stripe_fall,
-        np.diff(traces.optics.mean_track(traces.optics.band)[1])[0] / (len(traces.bins.cube_edges) - 1),
-        frame.background.voxel_variance * traces.bins.merge**2,
-        fit.reduced_chi2 if fit else np.nan,
-    )
+    scalars = {
+        "shift_x": frame.shift[0],
+        "shift_y": frame.shift[1],
+        "shift_error": frame.shift_error,
+        "background": frame.background.level,
+        "stripe_variance": np.median(striped) * traces.bins.merge if striped.size else 0,
+        "stripe_fall": stripe_fall,
+        "bin_rows": np.diff(traces.optics.mean_track(traces.optics.band)[1])[0] / (len(traces.bins.cube_edges) - 1),
+        "common_variance": frame.background.voxel_variance * traces.bins.merge**2,
+        "reduced_chi2": fit.reduced_chi2 if fit else np.nan,
+    }
     arrays = _arrays(spectra, optimal.blank, traces, setup.throughput())
-    return arrays | {name: np.array(value, float) for name, value in zip(SCALARS, scalars, strict=True)}
+    return arrays | {name: np.array(value, float) for name, value in scalars.items()}
 
 
 def _arrays(spectra: Spectra, blank: np.ndarray, traces: Traces, throughput: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ from numba import uint64 as index
 from ..instrument import flags
 from ..instrument.compiled import kernel
 from .cuts import AMPLITUDE, COVERAGE, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts, fit_cuts
+from .lines import Lines, find_lines
 from .pixels import Pixels
 from .simd import inline
 from .traces import Traces
@@ -30,9 +31,24 @@ class Optimal(NamedTuple):
     inflation: np.ndarray  # the factor by which neighbouring traces and stripes raise each voxel's variance
     stripe_share: np.ndarray  # of each voxel's variance
     blank: np.ndarray  # True where there are no data to speak of
+    lines: Lines | None = None
 
 
 def extract_optimal(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float, stripes: float) -> Optimal:
+    optimal = _add_up_cuts(pixels, traces, shift, background, stripes)
+    flux, covariance, dq = optimal.spectra
+    if lines := find_lines(flux, covariance[0], dq & flags.DO_NOT_USE == 0, traces.bins.width):
+        lines.restore(flux, evenly_weighted(pixels, traces, shift, background) - flux)
+    return optimal._replace(lines=lines)
+
+
+def evenly_weighted(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float) -> np.ndarray:
+    """The fluxes that come of giving all usable pixels one weight."""
+    even = pixels._replace(weight=(pixels.weight > 0) * pixels.weight.max())
+    return _add_up_cuts(even, traces, shift, background, 0.0).spectra.flux
+
+
+def _add_up_cuts(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float, stripes: float) -> Optimal:
     cuts = fit_cuts(pixels, traces, shift, background, stripes)
     shape = traces.tables.x.shape
     flux, inflation, stripe_share = np.empty((3, *shape), np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..instrument import flags
 from ..instrument.compiled import kernel
+from ..instrument.variables import SLOPE_TYPES
 from .window import Window
 
 
@@ -39,11 +40,10 @@ def weigh(rates: list[np.ndarray], variances: list[np.ndarray], qualities: list[
     data, weight, lost = np.empty(shape, np.float32), np.empty(shape, np.float32), np.empty(shape, np.bool_)
     row = 0
     for tiles in zip(rates, variances, qualities, strict=True):
-        kinds = (np.float32, np.float32, flags.DTYPE)
         rows = slice(row, row + len(tiles[0]))
         size = data[rows].size
         rate, variance, dq = (
-            np.require(t, kind, ["C", "W"]).reshape(size) for t, kind in zip(tiles, kinds, strict=True)
+            np.require(t, kind, ["C", "W"]).reshape(size) for t, kind in zip(tiles, SLOPE_TYPES.values(), strict=True)
         )
         _weigh(rate, variance, dq, data[rows].ravel(), weight[rows].ravel(), lost[rows].ravel())
         row = rows.stop

@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from typing import get_args
 
-import numpy as np
 import xarray as xr
 
-from ..calibration.library import Calibration
-from ..instrument.errors import InputError, warn
+from ..calibration.public import Calibration, library_of
+from ..instrument.errors import InputError, choose, warn
+from ..instrument.exposure import Exposure
 from ..instrument.keywords import describe
+from ..instrument.limits import checked_shift
 from ..instrument.modes import MODES
 from ..instrument.variables import IMAGE
 from ..spectra.chi2 import Bounds
 from ..spectra.extraction import Method, Shift, extract_cube
 from ..spectra.setup import Setup
 from .sky import subtract_sky
-
-LARGEST_SHIFT = 100  # pixels
 
 
 def extract(
@@ -61,20 +60,22 @@ def extract(
         `flux` in DN/s a bin, its `variance` and `dq` on (wavelength, lens_y, lens_x); the `correlation` of nearby
         bins, which `spectrum` uses; `shift_x`, `shift_y`, `shift_error`, `background`; and for χ², `reduced_chi2`.
     """
-    _check(slope, method, bounds, shift, residuals)
-    exposure = describe(slope.attrs)
+    choose("method", method, get_args(Method))
+    choose("bounds", bounds, get_args(Bounds))
+    if residuals and method != "chi2":
+        raise InputError("residuals", "only the χ² fit has a model image", "use method='chi2', or leave them out")
+    exposure, library, shift = _exposure_of(slope), library_of(cal), checked_shift("shift", shift)
     if exposure.mode not in MODES:
         raise InputError(
             exposure.source, "is no exposure of the spectrograph in a known mode", "use its slope as it is"
         )
-    optics, lens_flat = cal.require("optics", exposure), cal.find("lensflat", exposure)
+    optics, lens_flat = library.require("optics", exposure), library.find("lensflat", exposure)
     if (size := (slope.sizes["y"], slope.sizes["x"])) != tuple(optics.attrs["frame_shape"]):
         raise InputError(
             exposure.source, f"the slope is cut to {size[0]} × {size[1]} pixels", "extract the whole frame"
         )
     if lens_flat is None:
         warn(f"{exposure.source}: the cube has no lenslet flat; take FLATLENS frames in {exposure.mode}")
-    shift = None if shift is None else (float(shift[0]), float(shift[1]))
     setup = Setup(optics, lens_flat, bins)
 
     def cube_of(image: xr.Dataset, residuals: bool) -> xr.Dataset:
@@ -89,20 +90,13 @@ def extract(
     }
     skies = [] if sky is None else [sky] if isinstance(sky, xr.Dataset) else list(sky)
     for image in skies:
-        _check(image, method, bounds, shift, residuals)
-        if (other := describe(image.attrs)).mode != exposure.mode or other.shape != exposure.shape:
-            raise InputError(other.source, f"is not in the mode of {exposure.source}", "give a sky that is")
+        if (other := _exposure_of(image)).view != exposure.view or image.rate.sizes != slope.rate.sizes:
+            raise InputError(other.source, f"is not in the mode and size of {exposure.source}", "give a sky that is")
     return subtract_sky(cube, [cube_of(image, False) for image in skies]) if skies else cube
 
 
-def _check(slope: xr.Dataset, method: str, bounds: str, shift: Shift, residuals: bool) -> None:
-    for name, value, choices in (("method", method, get_args(Method)), ("bounds", bounds, get_args(Bounds))):
-        if value not in choices:
-            raise ValueError(f"{name} is {value!r}; choose one of {', '.join(choices)}")
-    if shift is not None and not (np.shape(shift) == (2,) and np.abs(np.asarray(shift, float)).max() <= LARGEST_SHIFT):
-        raise ValueError(f"shift is {shift!r}; give (dx, dy), each within {LARGEST_SHIFT} pixels")
-    if residuals and method != "chi2":
-        raise ValueError("only the χ² fit has a model image; use method='chi2', or leave out residuals")
+def _exposure_of(slope: xr.Dataset) -> Exposure:
     for name in ("rate", "variance", "dq"):
         if not isinstance(slope, xr.Dataset) or name not in slope or set(slope[name].dims) != set(IMAGE):
-            raise ValueError(f"the slope has no {name!r} on (y, x); give one ramp of what fit_ramps returns")
+            raise InputError("the slope", f"has no {name!r} on (y, x)", "give one ramp of what fit_ramps returns")
+    return describe(slope.attrs)

@@ -1,23 +1,21 @@
 """Reads to slopes."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, Literal
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..calibration.library import Calibration
-from ..detector import graph, ramp_kernel, slopes
-from ..detector.exposures import method_for, ramps_of, reads_behind, slope_images, source_of
+from ..calibration.matching import DETECTOR_KINDS
+from ..calibration.public import Calibration, library_of
+from ..detector import slopes
+from ..detector.exposures import method_for, ramps_of, reads_behind, slope_images
 from ..detector.slopes import Fill, Method, Slope
 from ..instrument import keywords
-from ..instrument.errors import InputError, warn
-from ..instrument.variables import IMAGE, Loadable, labelled
-
-Parts = Mapping[str, Loadable]
+from ..instrument.errors import InputError, choose, warn
+from ..instrument.keywords import source_of
+from ..instrument.variables import IMAGE, Parts, labelled
 
 # For each kind of part: its header keyword, and what is lost without it.
 _PARTS = {
@@ -32,7 +30,7 @@ _ESTIMATORS = ("likelihood", "weighted")
 
 def fit_ramps(
     reads: xr.DataArray,
-    cal: Calibration | Parts | None = None,
+    cal: Calibration | None = None,
     *,
     read_noise: float | None = None,
     gain: float | None = None,
@@ -70,62 +68,51 @@ def fit_ramps(
     InputError
         If the calibration is for another camera, clock mode or frame size.
     """
-    source, ramps = source_of(reads), ramps_of(reads)
+    return fit_with(reads, parts_for(reads, cal), read_noise, gain, reference_pixels, fill, estimator)
+
+
+def fit_with(
+    reads: xr.DataArray,
+    parts: Parts,
+    read_noise: float | None = None,
+    gain: float | None = None,
+    reference_pixels: bool = True,
+    fill: Fill = "median",
+    estimator: str = "likelihood",
+) -> xr.Dataset:
+    """`fit_ramps`, with the parts already chosen."""
+    source, ramps = source_of(reads.attrs), ramps_of(reads)
     _check_options(source, read_noise, gain, fill, estimator)
     options = {"read_noise": read_noise, "gain": gain, "reference_pixels": bool(reference_pixels)}
-    method = method_for(reads, _parts_for(reads, cal), likelihood=estimator == "likelihood", **options)
+    method = method_for(reads, parts, likelihood=estimator == "likelihood", **options)
     fill = None if "fill" in method.skip else fill
     fits = [slope_images(ramp, method, fill) for ramp in ramps]
     dims = ("ramp", *IMAGE) if "ramp" in reads.dims else IMAGE
     images = map(da.stack, zip(*fits, strict=True)) if "ramp" in dims else fits[0]
     attrs = _attrs(reads, method, fill, estimator)
-    if attrs["missing"] and (cal is not None or not (read_noise and gain)):
+    if attrs["missing"] and (parts or not (read_noise and gain)):
         warn(f"{source}: {_weakness(method, attrs['missing'])}")
     variables = {name: (dims, image) for name, image in zip(Slope._fields, images, strict=True)}
     coords = {name: reads[name].values for name in dims}
     return labelled(xr.Dataset(variables, coords, attrs))
 
 
-def pixel_ramp(reads: xr.DataArray, cal: Calibration | Parts | None, y: int, x: int) -> xr.Dataset:
-    """One pixel's corrected reads (`signal`), those that count (`used`), and the `fit`, which steps at each jump."""
-    (ramp,) = ramps_of(reads.isel(ramp=0) if "ramp" in reads.dims else reads)
-    if "read" not in ramp.dims:
-        raise InputError(source_of(reads), "holds rates, not reads", "give the raw file")
-    method, count = method_for(ramp, _parts_for(ramp, cal)), ramp.sizes["read"]
-    window, work = (slice(y, y + 1), slice(x, x + 1)), ramp_kernel.workspace(count)
-    raw, border = dask.compute(ramp.data[:, *window], graph.lazy_border(ramp.data, method))
-    slopes.fit_tile(raw, window, border, method, work)
-    strip, steps = work[0], np.arange(count)
-    used, rate = strip["good"][:, 0] > 0, work[1]["rate"][0, 0]
-    signal = np.where(np.isfinite(raw[:, 0, 0]), strip["signal"][:, 0], np.nan)
-    stretch = np.cumsum(strip["use"][:, 0] == 0) - 1
-    start = np.bincount(stretch, signal - rate * steps) / np.bincount(stretch)
-    fit = np.where(used, start[stretch] + rate * steps, np.nan)
-    time = ("time", (steps + 1) * method.frame_time, {"long_name": "time since the reset", "units": "s"})
-    variables = {"signal": ("time", signal, {"units": "DN"}), "fit": ("time", fit, {"units": "DN"})}
-    return xr.Dataset({**variables, "used": ("time", used)}, {"time": time})
-
-
 def _check_options(source: str, read_noise: float | None, gain: float | None, fill: Fill, estimator: str) -> None:
     for name, value, unit in (("read_noise", read_noise, "DN"), ("gain", gain, "e⁻/DN")):
         if value is not None and not (np.ndim(value) == 0 and 0 < value < math.inf):
             raise InputError(source, f"{name} is not a positive number", f"give one number, in {unit}")
-    for name, choice, choices in (("fill", fill, tuple(slopes.HALO)), ("estimator", estimator, _ESTIMATORS)):
-        if choice not in choices:
-            raise InputError(source, f"{name} is {choice!r}", f"give one of {', '.join(map(repr, choices))}")
+    choose("fill", fill, slopes.HALO)
+    choose("estimator", estimator, _ESTIMATORS)
 
 
-def _parts_for(reads: xr.DataArray, cal: Calibration | Parts | None) -> Parts:
-    if cal is None or isinstance(cal, Mapping):
-        return {kind: part for kind, part in (cal or {}).items() if kind in _PARTS}
-    if not isinstance(cal, Calibration):
-        raise InputError(source_of(reads), f"cal is a {type(cal).__name__}", "give what open_calibration returns")
-    held = [part.kind for part in cal.parts if part.kind in _PARTS]
-    if not held:
+def parts_for(reads: xr.DataArray, cal: Calibration | None) -> Parts:
+    """The detector's parts that suit the reads. A calibration whose parts are all for another set-up is refused."""
+    if not isinstance(reads, xr.DataArray):
+        raise InputError("reads", f"is a {type(reads).__name__}", "give what open_reads returns")
+    library = library_of(cal)
+    if not any(map(library.of_kind, DETECTOR_KINDS)):
         return {}
-    exposure = keywords.describe(reads.attrs)
-    found = {kind: part for kind in _PARTS if (part := cal.find(kind, exposure))}
-    return found or {held[0]: cal.require(held[0], exposure)}  # this raises, and names the mismatch
+    return library.require_detector(keywords.describe(reads.attrs))
 
 
 def _attrs(reads: xr.DataArray, method: Method, fill: Fill, estimator: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dask.base import tokenize
 
 from scales_dask.calibration.detector import RECIPES
 from scales_dask.calibration.parts import Part
-from scales_dask.steps.slopes import fit_ramps
+from scales_dask.steps.slopes import fit_with
 
 
 def as_reads(values, frame_time=1.0, chunks=-1, **attrs):
@@ -25,7 +25,7 @@ def plain_ramps(rate, reads, shape=(64, 128), noise=5.0, gain=2.0, seed=0):
 
 def plain_fit(values, frame_time=1.0, noise=5.0, gain=2.0, **options):
     options = {"read_noise": noise, "gain": gain, "reference_pixels": False, "fill": None, **options}
-    return fit_ramps(as_reads(values, frame_time), **options).compute()
+    return fit_with(as_reads(values, frame_time), {}, **options).compute()
 
 
 def as_part(kind, dataset):

@@ -10,7 +10,7 @@ from scales_dask.detector import robust
 from scales_dask.instrument.errors import InputError, ScalesWarning
 from scales_dask.instrument.flags import DO_NOT_USE, NO_CALIBRATION, SATURATED
 from scales_dask.simulate import Detector
-from scales_dask.steps.slopes import fit_ramps
+from scales_dask.steps.slopes import fit_with
 from tests.detector.bench import afternoon, as_reads, measure, pulls
 
 SMALL = Detector((96, 96), seed=1)
@@ -27,7 +27,7 @@ def good(detector):
 def rate_error(detector, parts, share, reads=10):
     """The relative error of the mean rate of a ramp that collects this share of a full well."""
     rate = share * detector.well / reads
-    return np.nanmedian(fit_ramps(as_reads(detector.expose(rate, reads)), parts).rate.values[good(detector)]) / rate - 1
+    return np.nanmedian(fit_with(as_reads(detector.expose(rate, reads)), parts).rate.values[good(detector)]) / rate - 1
 
 
 @pytest.fixture(scope="module", params=["fast", "slow"])
@@ -73,7 +73,7 @@ def test_the_noise_map_follows_the_pixels_and_holds_the_stripes(measured):
 
 
 def test_stripes_in_a_slope_are_as_its_header_says(detector, parts):
-    slopes = [fit_ramps(as_reads(detector.expose(0, seed=seed)), parts).compute() for seed in (1, 2)]
+    slopes = [fit_with(as_reads(detector.expose(0, seed=seed)), parts).compute() for seed in (1, 2)]
     noise = (slopes[0].rate - slopes[1].rate).values[4:-4, 4:-4]
     assert np.mean(noise[:, 2:] * noise[:, :-2]) / 2 == pytest.approx(slopes[0].attrs["STRIPE2"], rel=0.25)
 
@@ -106,12 +106,27 @@ def test_flats_that_never_saturate_one_dark_and_no_bias():
     assert all(words in said for words in ("never saturate", "only dark", "too few reads to tell"))
     assert parts["response"].attrs["gain"] == pytest.approx(SMALL.gain, rel=0.05)
     assert abs(rate_error(SMALL, parts, 0.4)) < 0.005
-    slope = fit_ramps(as_reads(SMALL.expose(5)), parts).compute()
+    slope = fit_with(as_reads(SMALL.expose(5)), parts).compute()
     assert robust.sigma(pulls(slope, 5)) == pytest.approx(1, abs=0.06)
     # Beyond the flats' reach the rate is roughly right, and says so.
-    dq = fit_ramps(as_reads(SMALL.expose(SMALL.well / 5)), parts).dq.values[good(SMALL)]
+    dq = fit_with(as_reads(SMALL.expose(SMALL.well / 5)), parts).dq.values[good(SMALL)]
     assert np.mean(dq & (SATURATED | NO_CALIBRATION | DO_NOT_USE) == SATURATED | NO_CALIBRATION) > 0.99
     assert abs(rate_error(SMALL, parts, 2)) < 0.02
+
+
+def test_darks_and_flats_that_saw_spectra_are_not_taken_quietly(detector, parts):
+    spectra = np.zeros(detector.shape)
+    spectra[:, ::6] = 100
+
+    def frames(light):
+        return [as_reads(detector.expose(light, 10, seed=seed)) for seed in range(3)]
+
+    with pytest.warns(ScalesWarning, match=r"1\d% of the pixels would count as hot; check that the DARK"):
+        masters.measure_dark(frames(spectra), parts)
+    with pytest.warns(ScalesWarning, match="would count as dead; check that the FLATLAMP"):
+        masters.measure_flat(frames(30 + spectra + np.roll(spectra, 1, axis=1)), parts)
+    with pytest.raises(InputError, match="would count as dead"):
+        masters.measure_flat(frames(np.random.default_rng(0).choice([1, 30, 300], detector.shape)), parts)
 
 
 def test_a_single_flat_and_nothing_else():
@@ -151,7 +166,7 @@ def test_a_gentle_roll_off_lowers_the_saturation_level():
 
     parts = measure(frames | {"flat": [rolled(200, 30, seed) for seed in range(4)]})
     assert 0.85 < parts["response"].attrs["saturation"] / 3000 < 0.95
-    assert np.nanmedian(fit_ramps(rolled(500, 10, 9), parts).rate) == pytest.approx(500, rel=0.02)
+    assert np.nanmedian(fit_with(rolled(500, 10, 9), parts).rate) == pytest.approx(500, rel=0.02)
 
 
 def test_bias_frames_of_two_reads_give_the_noise():

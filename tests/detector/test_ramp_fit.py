@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from scales_dask.instrument.flags import DO_NOT_USE, JUMP, SATURATED
 from tests.detector.bench import plain_fit, plain_ramps, pulls
@@ -113,8 +114,15 @@ def test_a_jump_leaves_the_rate_unbiased(rate, reads, when):
     assert (slope.dq == JUMP).mean() > 0.999 and (slope.variance > 0).all()
     assert abs(slope.rate.mean() - rate) < 4 * slope.rate.std() / np.sqrt(slope.rate.size)
     assert float(slope.rate.std() / slope.variance.median() ** 0.5) == pytest.approx(1, abs=0.03)
-    # Near zero signal, a rate that noise made positive is given photon noise, so half the errors are a little large.
-    assert 0.9 < pulls(slope, rate).std() < 1.03
+    # A pixel's photon noise follows from its own rate, so near zero signal an exact fit's pulls scatter by less than 1.
+    use = np.arange(1, reads) != when
+
+    def error(rate):
+        return dense_fit(np.zeros(reads - 1), use, 5.0, 2.0, rate)[1] ** 0.5
+
+    offsets = error(rate) * stats.norm.ppf((np.arange(200) + 0.5) / 200)
+    expected = np.std([offset / error(rate + offset) for offset in offsets])
+    assert pulls(slope, rate).std() == pytest.approx(expected, abs=0.03)
     assert rate or (slope.rate < 0).mean() > 0.45
 
 

@@ -12,16 +12,19 @@ from hypothesis import strategies as st
 
 import scales_dask as sd
 from scales_dask.calibration.parts import Part
+from scales_dask.calibration.public import library_of
 from scales_dask.instrument import flags
 from scales_dask.instrument.errors import InputError, ScalesWarning
 from scales_dask.instrument.flags import BAD_PIXEL, DO_NOT_USE, FILLED, JUMP, NO_CALIBRATION, SATURATED
 from scales_dask.io.tiles import Window
-from scales_dask.steps.slopes import fit_ramps, pixel_ramp
-from tests.detector.bench import as_reads, changed, plain_fit, plain_ramps, pulls
+from scales_dask.simulate import Detector
+from scales_dask.steps.pixel import pixel_ramp
+from scales_dask.steps.slopes import fit_with
+from tests.detector.bench import as_part, as_reads, changed, plain_fit, plain_ramps, pulls
 
 
 def fit(detector, parts, rate, reads=10, **options):
-    return fit_ramps(as_reads(detector.expose(rate, reads)), parts, **options).compute()
+    return fit_with(as_reads(detector.expose(rate, reads)), parts, **options).compute()
 
 
 def good_pixel(detector):
@@ -31,7 +34,7 @@ def good_pixel(detector):
 
 
 @pytest.mark.parametrize("estimator", ["likelihood", "weighted"])
-@pytest.mark.parametrize(("rate", "reads"), [(0, 10), (2, 2), (2, 4), (40, 10), (300, 10), (900, 10)])
+@pytest.mark.parametrize(("rate", "reads"), [(0, 10), (0.3, 100), (2, 2), (2, 4), (40, 10), (300, 10), (900, 10)])
 def test_rates_and_errors_are_true(detector, parts, estimator, rate, reads):
     slope = fit(detector, parts, rate, reads, estimator=estimator)
     _, y, x, _ = detector.jumps(reads)
@@ -66,6 +69,20 @@ def test_a_saturated_core_is_never_filled(detector, parts, rate, reads):
     lit = ~detector.dead_pixels[core]
     assert detector.bad_pixels[core].any() and np.isnan(slope.rate[core]).all()
     assert (slope.dq.values[core][lit] & (SATURATED | DO_NOT_USE | FILLED) == SATURATED | DO_NOT_USE).all()
+
+
+@pytest.mark.parametrize("estimator", ["likelihood", "weighted"])
+@pytest.mark.parametrize(
+    ("reads", "wells", "lost"),
+    [*((n, wells, True) for n in (2, 3, 10) for wells in (2, 0.9, 0.6)), (10, 0.52, True), (2, 0.4, False)],
+)
+def test_early_saturation_is_seen_with_a_bias_and_no_level(estimator, reads, wells, lost):
+    detector = Detector.ideal((32, 32), saturation=3800)  # it fills below the converter's top
+    parts = {"bias": as_part("bias", xr.Dataset({"bias": (("y", "x"), detector.bias.astype(np.float32))}))}
+    with pytest.warns(ScalesWarning):
+        slope = fit(detector, parts, wells * detector.well, reads, estimator=estimator).where(detector.active)
+    assert slope.dq.min() == slope.dq.max() == lost * (SATURATED | DO_NOT_USE)
+    assert slope.rate.isnull().all() if lost else slope.rate.mean() == pytest.approx(wells * detector.well, rel=0.002)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +140,7 @@ def uneven(size):
 def test_any_tiles_give_the_same_slope(detector, parts, rows, columns, fill):
     ramps = detector.expose(np.geomspace(1, 3000, 160))
     chunks = {"y": tuple(rows.tolist()), "x": tuple(columns.tolist())}
-    whole, tiled = (fit_ramps(as_reads(ramps, chunks=choice), parts, fill=fill) for choice in (-1, chunks))
+    whole, tiled = (fit_with(as_reads(ramps, chunks=choice), parts, fill=fill) for choice in (-1, chunks))
     xr.testing.assert_identical(tiled.compute(), whole.compute())
 
 
@@ -146,7 +163,7 @@ def test_building_reads_no_pixel_and_no_calibration(night, calibration, monkeypa
         slope = sd.fit_ramps(sd.open_reads(night.paths("science")[0]), calibration)
     assert slope.rate.chunks and slope.attrs["missing"] == [] and slope.attrs["applied"] == ["dark", "flat", "fill"]
     used = {slope.attrs[key] for key in ("CALBIAS", "CALRESP", "CALNOISE", "CALDARK", "CALFLAT")}
-    assert len(used & {part.identity for part in calibration.parts}) == 5
+    assert len(used & {part.identity for part in library_of(calibration).parts}) == 5
 
 
 def test_no_tile_of_reads_is_ever_a_result_that_waits(night, calibration):
@@ -195,7 +212,7 @@ def test_rates_get_only_the_corrections_they_lack(detector, parts, known):
         rates = as_reads(image.rate.values, applied=applied, **timing)
         if known == "variance":
             rates = rates.assign_coords(variance=image["variance"].variable, dq=image.dq.variable)
-        slope = fit_ramps(rates, parts).compute()
+        slope = fit_with(rates, parts).compute()
         assert slope.attrs["applied"] == ["dark", "flat", "fill"]
         np.testing.assert_allclose(slope.rate, full.rate, atol=1e-4)
         assert 0.7 < pulls(slope, 30).std() < 1.08
@@ -205,7 +222,7 @@ def test_rates_get_only_the_corrections_they_lack(detector, parts, known):
 
 def test_rates_that_are_filled_are_only_flagged(detector, parts):
     image = np.random.default_rng(0).normal(size=detector.shape).astype(np.float32)
-    slope = fit_ramps(as_reads(image, 0, applied=["dark", "flat", "fill"]), parts).compute()
+    slope = fit_with(as_reads(image, 0, applied=["dark", "flat", "fill"]), parts).compute()
     np.testing.assert_array_equal(slope.rate, image)
     assert (slope.dq.values[detector.bad_pixels] == BAD_PIXEL | DO_NOT_USE).all()
 
@@ -231,13 +248,14 @@ def test_a_pixels_ramp_with_its_fit(detector, parts):
         (lambda reads: reads[..., :30].assign_attrs(frame_shape=[32, 30]), {}, "reference_pixels=False"),
         (lambda reads: reads, {"gain": -1}, "gain is not a positive number"),
         (lambda reads: reads, {"fill": "mean"}, "'median'"),
-        (lambda reads: reads, {"cal": "cal.zarr"}, "open_calibration"),
+        (lambda reads: reads, {"cal": 3}, "open_calibration"),
+        (lambda reads: reads.values, {}, "give what open_reads returns"),
     ],
 )
 def test_bad_input_is_refused_with_its_remedy(tmp_path, spoil, options, message):
     fits.writeto(tmp_path / "lab.fits", plain_ramps(1, 3, (32, 32)))
     with pytest.raises(InputError, match=message):
-        fit_ramps(spoil(sd.open_reads(tmp_path / "lab.fits", frame_time=1)), **options)
+        sd.fit_ramps(spoil(sd.open_reads(tmp_path / "lab.fits", frame_time=1)), **options)
 
 
 def test_the_border_is_flagged(detector, parts):

@@ -16,6 +16,7 @@ import scales_dask as sd
 from scales_dask.display.page.server import token_for
 from scales_dask.simulate import Detector, Imager, Night
 from tests.servers.browser import CHROMIUM, Visitor, chromium, jupyter, quicklook
+from tests.servers.network import until
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -129,6 +130,20 @@ def test_a_large_slope_sharpens_where_it_is_zoomed(visitor, tmp_path):
     assert x < 600 < x + nx and y < 400 < y + ny
     rate = fits.getdata(tmp_path / "out" / f"{frame.path.stem}_ql.fits")
     np.testing.assert_array_equal(values, rate[y : y + ny, x : x + nx].ravel())
+
+
+def test_an_exposure_that_arrives_while_the_page_loads_is_shown(visitor, tmp_path):
+    frames = Night(tmp_path / "taken", Imager((64, 64)), Detector.ideal((64, 64))).science(count=2, reads=2)
+    (raw := tmp_path / "raw").mkdir()
+    first, second = (frame.path for frame in frames)
+    first.rename(raw / first.name)
+    with quicklook(log := tmp_path / "log", raw, "-o", tmp_path / "out") as process:
+        until(lambda: first.stem in log.read_text(), "the first exposure")
+        visitor.page.context.new_cdp_session(visitor.page).send("Emulation.setCPUThrottlingRate", {"rate": 3})
+        with visitor.page.expect_websocket():
+            visitor.page.goto(process.url, wait_until="commit")
+        second.rename(raw / second.name)
+        visitor.page.locator("p.faint", has_text=second.stem).wait_for()
 
 
 @pytest.fixture(scope="module")

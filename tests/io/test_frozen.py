@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import scales_dask as sd
+from scales_dask.calibration.public import library_of
 from scales_dask.io import products, stores
 
 FROZEN = sorted((Path(__file__).parents[2] / "stores").glob("v*"))
@@ -32,7 +33,7 @@ def test_each_current_format_is_frozen():
 def test_the_stores_hold_their_known_values(folder):
     (exposure,) = (folder / "raw.zarr").glob("*.zarr")
     check(folder, "raw", sd.open_reads(exposure).to_dataset())
-    parts = sd.open_calibration(folder / "calibration.zarr").parts
+    parts = library_of(folder / "calibration.zarr").parts
     assert {"dark", "flat", "optics", "lensflat"} <= {part.kind for part in parts}
     for part in parts:
         check(folder, part.kind, part.load())

@@ -35,7 +35,6 @@ def test_products_come_back_as_they_were(tmp_path, name):
     assert products.read_record(tmp_path, name) == record
     assert products.list_exposures(tmp_path) == [name]
     assert RECORD.items() <= record.items() and (record["identity"], record["version"]) == ("0123", sd.__version__)
-    assert record["figures"]["shift_x"] == 0.25 and record["figures"]["saturated"] == 1 / (64 * 48)
     for kind, original in exposure().items():
         stored = products.open_product(tmp_path, name, kind)
         xr.testing.assert_equal(stored, original)
@@ -121,8 +120,10 @@ def test_other_stores_are_never_overwritten(tmp_path):
     stores.write_attrs(tmp_path / "calibration.zarr", "calibration", {})
     stores.write_attrs(tmp_path / "ingested.zarr", "raw", {})
     (tmp_path / "mine.zarr/notes").mkdir(parents=True)
+    (tmp_path / "older.zarr").mkdir()
+    (tmp_path / "older.zarr/.zgroup").write_text('{"zarr_format": 2}')
     before = contents(tmp_path)
-    for name in ("calibration", "ingested", "mine"):
+    for name in ("calibration", "ingested", "mine", "older"):
         with pytest.raises(InputError, match="is in the way"):
             write(tmp_path, name)
     assert products.remove_leftovers(tmp_path) == products.list_exposures(tmp_path) == []

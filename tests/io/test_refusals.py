@@ -164,10 +164,10 @@ def test_control_codes_do_not_reach_the_terminal(tmp_path):
 
 
 def test_bins_have_a_limit():
-    limits.check_bins(None), limits.check_bins(limits.MAX_BINS)
+    limits.check_bins("--bins", None), limits.check_bins("--bins", limits.MAX_BINS)
     for bins in (0, -1, limits.MAX_BINS + 1):
         with pytest.raises(InputError, match="--bins"):
-            limits.check_bins(bins)
+            limits.check_bins("--bins", bins)
 
 
 UNDER_A_CAP = """

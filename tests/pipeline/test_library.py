@@ -8,7 +8,9 @@ import pytest
 import xarray as xr
 
 import scales_dask as sd
+from scales_dask.calibration.library import Library
 from scales_dask.calibration.parts import Part
+from scales_dask.calibration.public import Calibration, library_of
 
 
 def test_masters_are_xarray_variables_with_the_detectors_values(calibration, night):
@@ -17,6 +19,7 @@ def test_masters_are_xarray_variables_with_the_detectors_values(calibration, nig
     assert calibration["flat"].dims == ("y", "x")
     assert np.corrcoef(calibration["flat"].values[good], night.detector.flat[good])[0, 1] > 0.9
     assert calibration["bad_pixels"].values[night.detector.bad_pixels & night.detector.active].mean() > 0.9
+    assert float(calibration["gain"]) == pytest.approx(night.detector.gain, rel=0.03)
     assert calibration["scan"].sizes["wavelength"] == len(night.paths("scan"))
     with pytest.raises(KeyError, match="has no 'drak'; it has bad_pixels, bias"):
         calibration["drak"]
@@ -28,9 +31,9 @@ def test_changing_a_master_leaves_the_calibration_alone(calibration):
 
 
 def test_a_master_of_two_dates_must_be_chosen(calibration):
-    (dark,) = calibration.select(kind="dark").parts
+    (dark,) = library_of(calibration.select(kind="dark")).parts
     later = Part({**dark.attrs, "identity": "later", "mjd": dark.attrs["mjd"] + 10}, dark.load() * 2)
-    both = sd.Calibration([*calibration.parts, later])
+    both = Calibration(Library([*library_of(calibration).parts, later]))
     with pytest.raises(sd.InputError, match=r"more than once .*2026-12-21.*2026-12-31.*select"):
         both["dark"]
     np.testing.assert_array_equal(both.select(date="2026-12-31")["dark"], 2 * calibration["dark"])
@@ -58,7 +61,7 @@ def test_a_stored_calibration_travels_as_addresses(calibration):
 def test_saving_adds_to_a_store_that_plain_xarray_reads(calibration, tmp_path):
     calibration.select(kind="dark").save(tmp_path / "cal")
     calibration.select(kind="flat").save(tmp_path / "cal")
-    assert [part.kind for part in sd.open_calibration(tmp_path / "cal").parts] == ["dark", "flat"]
+    assert [part.kind for part in library_of(tmp_path / "cal").parts] == ["dark", "flat"]
     np.testing.assert_array_equal(xr.open_zarr(next(tmp_path.glob("cal/dark-*"))).dark, calibration["dark"])
 
 

@@ -8,6 +8,8 @@ import pytest
 from astropy.io import fits
 
 import scales_dask as sd
+from scales_dask.calibration.library import Library
+from scales_dask.calibration.public import Calibration, library_of
 from scales_dask.instrument.errors import ScalesWarning
 from scales_dask.io.products import list_exposures, open_product, read_record
 from scales_dask.simulate import Detector, Imager, Night, Optics, Scene
@@ -42,7 +44,7 @@ def cube_error(out, frame):
 
 def inputs_of(out, name, kind):
     identity = read_record(out, name)["calibration"][kind]
-    return set(sd.open_calibration(out).select(identity=identity).parts[0].attrs["inputs"])
+    return set(library_of(sd.open_calibration(out).select(identity=identity)).parts[0].attrs["inputs"])
 
 
 def test_a_mixed_folder_gives_each_exposure_its_own_calibration(night, reduced, command, tmp_path):
@@ -93,7 +95,7 @@ def test_two_scans_a_pixel_apart_each_serve_their_own_date(night, reduced, tmp_p
 
 
 def test_with_no_scan_the_slopes_are_made_and_the_cubes_follow_it(night, reduced, command, tmp_path):
-    detector = sd.Calibration(part for part in sd.open_calibration(reduced).parts if not part.attrs["mode"])
+    detector = Calibration(Library(part for part in library_of(reduced).parts if not part.attrs["mode"]))
     detector.save(tmp_path / "detector")
     arguments = ["reduce", *night.paths("science"), "-o", tmp_path / "out", "--calibration", tmp_path / "detector"]
     for _ in range(2):
@@ -112,7 +114,7 @@ def test_with_no_scan_the_slopes_are_made_and_the_cubes_follow_it(night, reduced
 
 
 def test_a_missing_dark_is_named_with_the_frames_to_take(night, calibration, tmp_path):
-    no_dark = sd.Calibration(part for part in calibration.parts if part.kind != "dark")
+    no_dark = Calibration(Library(part for part in library_of(calibration).parts if part.kind != "dark"))
     path = night.paths("science")[0]
     with pytest.warns(ScalesWarning, match=f"{path.name}: fitted with no dark.*DARK"):
         assert len(sd.reduce(path, tmp_path, calibration=no_dark, method="none").done) == 1
@@ -133,7 +135,17 @@ def test_a_tree_of_nights_with_the_same_names_and_dates(command, tmp_path):
     assert command("reduce", tmp_path / "tree", "-o", tmp_path / "out").status == 0
     for name, night in nights.items():
         assert slope_misfit(tmp_path / "out", f"{name}/{night.frames[-1].path.stem}", night.frames[-1]) < 1.3
-    assert len(sd.open_calibration(tmp_path / "out").parts) == 10
+    assert len(library_of(tmp_path / "out").parts) == 10
+
+
+@pytest.mark.parametrize("later", [False, True])
+def test_products_whose_raw_file_is_gone_are_replaced_only_by_that_exposure(night, reduced, tmp_path, later):
+    [first] = copied(night.paths("science")[:1], tmp_path / "a", MJD=61395.3)
+    sd.reduce(first, tmp_path / "out", calibration=reduced, method="none")
+    [second] = copied([first], tmp_path / "b", MJD=61395.3 + later, OBSERVER="")
+    first.unlink()
+    sd.reduce(second, tmp_path / "out", calibration=reduced, method="none")
+    assert set(list_exposures(tmp_path / "out")) == {first.stem, f"b/{first.stem}" if later else first.stem}
 
 
 def test_each_bad_file_gets_one_line_and_the_rest_is_reduced(command, tmp_path):

@@ -7,13 +7,14 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scales_dask import Calibration, InputError
+from scales_dask import InputError
+from scales_dask.calibration.library import Library
 from scales_dask.calibration.parts import Part
 from scales_dask.instrument.exposure import Exposure
 from scales_dask.io.files import check_name
 from scales_dask.pipeline.inputs import Frame
 from scales_dask.pipeline.names import product_names
-from scales_dask.pipeline.sessions import sittings
+from scales_dask.pipeline.sittings import sittings
 
 DAY, MINUTE = 61395, 1 / 1440
 SCIENCE = Exposure("/data/b/sci/x.fits", "science", "IFS", "5.0 MHz", "LowRes-L", "", (64, 64), 10, 1.0, DAY + 0.5)
@@ -57,7 +58,7 @@ def test_frames_are_grouped_by_when_they_were_taken(frames, sizes):
 
 
 def test_the_nearest_date_wins_among_the_parts_that_match():
-    cal = Calibration(
+    cal = Library(
         [
             part("old", mjd=DAY - 30),
             part("undated", mjd=None),
@@ -75,14 +76,14 @@ def test_the_nearest_date_wins_among_the_parts_that_match():
 
 def test_within_a_night_its_own_frames_win():
     parts = [part("a", mjd=DAY + 0.49, folder="/data/a/darks"), part("b", mjd=DAY + 0.1, folder="/data/b/darks")]
-    assert Calibration(parts).find("dark", SCIENCE).identity == "b"
-    assert Calibration(parts).find("dark", replace(SCIENCE, mjd=DAY + 5)).identity == "a"
+    assert Library(parts).find("dark", SCIENCE).identity == "b"
+    assert Library(parts).find("dark", replace(SCIENCE, mjd=DAY + 5)).identity == "a"
 
 
 def test_a_lenslet_flat_goes_only_with_its_own_optics():
     parts = [part("old", "optics", DAY - 90), part("flat", "lensflat", optics="old")]
-    assert Calibration(parts).find("lensflat", SCIENCE).identity == "flat"
-    assert Calibration([*parts, part("new", "optics")]).find("lensflat", SCIENCE) is None
+    assert Library(parts).find("lensflat", SCIENCE).identity == "flat"
+    assert Library([*parts, part("new", "optics")]).find("lensflat", SCIENCE) is None
 
 
 @pytest.mark.parametrize(
@@ -94,7 +95,7 @@ def test_a_lenslet_flat_goes_only_with_its_own_optics():
     ],
 )
 def test_a_refusal_names_the_mismatch_or_the_frames_to_take(parts, message):
-    for cal in (Calibration(parts), Calibration(parts).narrowed(SCIENCE, ["optics"])):
+    for cal in (Library(parts), Library(parts).narrowed(SCIENCE, ["optics"])):
         with pytest.raises(InputError, match=f"x.fits: {message}"):
             cal.require("optics", SCIENCE)
 

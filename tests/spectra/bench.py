@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from scales_dask.calibration.library import Calibration
+from scales_dask.calibration.library import Library
 from scales_dask.calibration.optics import measure_lens_flat, measure_optics
 from scales_dask.calibration.parts import Part
+from scales_dask.calibration.public import Calibration, library_of
 from scales_dask.instrument.modes import MODES
 from scales_dask.simulate import Optics
 from scales_dask.spectra.chi2 import upper_bounds
@@ -64,7 +65,7 @@ class Bench:
         part = part_of("optics", measure_optics(scan_of(optics, wavelengths), MODES[optics.mode]), optics)
         lamp = optics.image(optics.even(1500))
         flats = [slope_of(lamp, optics.mode, 200 + k, bad=0.01, IMTYPE="FLATLENS") for k in range(3)]
-        return cls(optics, Calibration([part, part_of("lensflat", measure_lens_flat(flats, part), optics)]))
+        return cls(optics, Calibration(Library([part, part_of("lensflat", measure_lens_flat(flats, part), optics)])))
 
     def observe(self, light, seed=0, *, shift=(0, 0), background=0.0, **options):
         return slope_of(self.optics.shifted(*shift).image(light) + background, self.optics.mode, seed, **options)
@@ -83,7 +84,7 @@ def bounded_system(slope, cal, cube):
     """The cube's least-squares problem as (matrix, data, upper bounds), whitened, for a general solver."""
     matrix = cal.rectification_matrix(slope.attrs["IFSMODE"])
     root = np.where(slope.dq.values & 1, 0, slope.variance.values.astype(float) ** -0.5).ravel()
-    setup = Setup(*cal.parts, None)
+    setup = Setup(*library_of(cal).parts, None)
     traces, shift = setup.traces, np.zeros(2)
     pixels = weigh([slope.rate.values], [slope.variance.values], [slope.dq.values])
     optimal = extract_optimal(pixels, traces, shift, cube.background.item(), 0.0)

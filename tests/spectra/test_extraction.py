@@ -207,12 +207,12 @@ def test_sky_is_subtracted_cube_from_cube(bench, method):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "chi"}, "choose one of chi2, optimal"),
-        ({"bounds": "both"}, "choose one of paper"),
+        ({"method": "chi"}, "did you mean 'chi2'"),
+        ({"bounds": "both"}, "choose from paper"),
         ({"bins": 0}, "from 1 to 21"),
         ({"bins": 10_000}, "from 1 to 21"),
         ({"block": 0}, "at least 1"),
-        ({"shift": (np.nan, 0)}, "give \\(dx, dy\\)"),
+        ({"shift": (np.nan, 0)}, "give dx and dy"),
         ({"method": "optimal", "residuals": True}, "only the χ² fit"),
         ({"sky": slope_of(np.ones((224, 224)), "LowRes-K")}, "is not in the mode"),
     ],

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import scales_dask as sd
-from scales_dask.calibration.library import Calibration
+from scales_dask.calibration.library import Library
 from scales_dask.calibration.optics import measure_lens_flat, measure_optics
+from scales_dask.calibration.public import Calibration, library_of
 from scales_dask.instrument import flags
 from scales_dask.instrument.errors import InputError, ScalesWarning
 from scales_dask.instrument.modes import MODES
-from scales_dask.simulate import Optics, Spot
+from scales_dask.simulate import Optics, Scene, Spot
 from scales_dask.spectra.optics import Optics as Measured
 from tests.spectra.bench import Bench, part_of, scan_of, slope_of, stars
 
@@ -163,17 +164,23 @@ def test_the_lenslet_flat_follows_a_throughput_that_varies_with_wavelength(bench
     tilt = 0.05 * np.random.default_rng(3).standard_normal(optics.grid)
     tilt -= np.median(tilt)
     lamp = optics.image(lambda w: optics.even(1500)(w)[:, None, None] * (1 + tilt * (w[:, None, None] - 3.525) / 0.625))
-    flat = measure_lens_flat([slope_of(lamp)], bench.cal.parts[0]).lens_flat.values
+    flat = measure_lens_flat([slope_of(lamp)], library_of(bench.cal).parts[0]).lens_flat.values
     np.testing.assert_allclose(flat[1] / flat[0], tilt, atol=0.012)
 
 
 def test_an_unlit_lenslet_flat_is_refused_and_a_missing_one_is_named(bench):
-    part = bench.cal.parts[0]
+    part = library_of(bench.cal).parts[0]
     with pytest.raises(InputError, match="too little light"):
         measure_lens_flat([slope_of(np.zeros(bench.optics.shape))], part)
     with pytest.warns(ScalesWarning, match="take FLATLENS frames in LowRes-L"):
         cube = sd.extract(
-            bench.observe(bench.optics.even(500)), Calibration([part_of("optics", part.load(), bench.optics)])
+            bench.observe(bench.optics.even(500)), Calibration(Library([part_of("optics", part.load(), bench.optics)]))
         )
     spectrum = cube.flux[2:-2].sum("wavelength").values
     np.testing.assert_allclose(spectrum / np.median(spectrum), bench.optics.throughput, atol=0.01)
+
+
+def test_a_star_taken_for_a_lenslet_flat_gives_a_warning(bench):
+    [optics] = library_of(bench.cal).of_kind("optics")
+    with pytest.warns(ScalesWarning, match="throughput scatters by .* light the whole field evenly"):
+        measure_lens_flat([bench.observe(Scene(sky=300, star=3000), IMTYPE="FLATLENS")], optics)

@@ -4,7 +4,7 @@ Each part is valid for one camera, frame size and clock mode, and a flat also fo
 earlier parts that exist, and needs none of them.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 
 from ...detector.slopes import BAD_PIXEL_MASKS
 from ...instrument.exposure import Kind
-from ...instrument.variables import Loadable
+from ...instrument.variables import Parts
 from .masters import measure_bias, measure_dark, measure_flat
 from .noise import measure_noise
 from .response import measure_response
@@ -27,7 +27,7 @@ class Recipe:
     matched_on: tuple[str, ...]
     uses: tuple[str, ...]
     remedy: str
-    measure: Callable[[list[xr.DataArray], Mapping[str, Loadable]], xr.Dataset | None]
+    measure: Callable[[list[xr.DataArray], Parts], xr.Dataset | None]
 
 
 _CLOCK = ("camera", "clock")
@@ -42,7 +42,7 @@ RECIPES = (
 )
 
 
-def bad_pixel_map(parts: Mapping[str, Loadable]) -> xr.DataArray | None:
+def bad_pixel_map(parts: Parts) -> xr.DataArray | None:
     """The unstable, hot and dead pixels of those parts that know any."""
     masks = [parts[kind].load()[name].values for kind, name in BAD_PIXEL_MASKS.items() if kind in parts]
     if not masks:

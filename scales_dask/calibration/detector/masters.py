@@ -1,7 +1,5 @@
 """The master bias, dark and flat."""
 
-from collections.abc import Mapping
-
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -11,14 +9,13 @@ from ...detector.exposures import method_for, ramps_of, slope_images
 from ...instrument import flags
 from ...instrument.errors import InputError
 from ...instrument.geometry import BORDER
-from ...instrument.variables import Loadable
+from ...instrument.variables import Parts
 from . import defects
-from .products import part, warn
+from .products import check_mask, part, warn
 from .shrinkage import shrink
 from .stack import INNER, Ramp, Stack, name_of, on_border
 
 BAND_VALUES = 1 << 21  # fitted pixels in a band of the whole stack
-Parts = Mapping[str, Loadable]
 
 
 def measure_bias(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None:
@@ -42,6 +39,7 @@ def measure_dark(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset:
         warn(frames, "is the only dark, so the master is noisier and fewer unstable pixels are found", "take several")
     around = defects.local_median(mean)
     hot = defects.hot_pixels(mean, variance, around) | unsteady
+    check_mask(frames, hot, "hot", "check that the DARK frames saw no light")
     excess, uncertainty = shrink(mean - around, variance, ~hot)
     dark = np.where(hot, mean, around + excess)
     uncertainty = np.where(hot, variance, uncertainty + defects.MEDIAN_VARIANCE * robust.median(variance))
@@ -60,6 +58,7 @@ def measure_flat(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset:
         raise InputError(name_of(frames), "the flats have too little light", "take them with the lamp on")
     flat, variance = mean / level, variance / level**2
     dead = defects.dead_pixels(flat) | unsteady
+    check_mask(frames, dead, "dead", "check that the FLATLAMP frames light the whole detector evenly")
     images = {"flat": on_border(flat, 1), "flat_variance": on_border(variance, 0), "dead": on_border(dead, False)}
     return part(images, lamp_rate=level, flat_error=100 * np.sqrt(robust.median(variance)), dead_pixels=dead.sum())
 
@@ -87,22 +86,14 @@ def _combine(frames: list[xr.DataArray], parts: Parts, lamp: bool) -> tuple[np.n
 def _combine_band(*images: np.ndarray, lamp: bool) -> np.ndarray:
     rate, variance, dq = (np.stack(images[field::3]) for field in range(3))
     rate[((dq & flags.DO_NOT_USE) > 0) & ((dq & flags.BAD_PIXEL) == 0)] = np.nan
-    variance[~(variance > 0)] = np.nan
     if lamp:
         scale = _to_common_level(rate)[:, None, None]
         rate *= scale
         variance *= scale**2
-    # One weight a frame: a pixel's own variance follows its noise, and would bias the mean.
-    weight = np.nan_to_num(1 / robust.median(variance.reshape(len(rate), -1), axis=1))[:, None, None]
-    pull = np.abs(rate - robust.median(rate, axis=0)) / np.sqrt(variance)
-    limit = robust.CLIP * np.maximum(robust.MAD_TO_SIGMA * robust.median(pull, axis=0), 1)
-    weights = np.where(pull <= limit, weight, 0)
+    mean, variance, pull = robust.clipped_stack(rate, variance)
     # The second worst frame, so that one cosmic ray does not condemn a pixel.
     scatter = np.sort(np.nan_to_num(pull), axis=0)[-2] if len(rate) > 2 else np.zeros_like(rate[0])
-    with np.errstate(invalid="ignore"):
-        weights /= weights.sum(axis=0)
-    mean = (weights * np.nan_to_num(rate)).sum(axis=0)
-    return np.stack([mean, (weights**2 * np.nan_to_num(variance)).sum(axis=0), scatter], dtype=np.float32)
+    return np.stack([mean, variance, scatter], dtype=np.float32)
 
 
 def _to_common_level(rate: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The read noise of each pixel, with the 1/f noise that the reference pixels leave in it."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -9,8 +7,8 @@ from scipy import special
 from ...detector import robust
 from ...detector.reference import ROUNDING_NOISE
 from ...instrument.geometry import BORDER, CHANNELS
-from ...instrument.variables import Loadable
-from .products import part, warn
+from ...instrument.variables import Parts
+from .products import check_mask, part, warn
 from .shrinkage import shrink_variances
 from .stack import INNER, Ramp, Stack, on_border
 
@@ -19,7 +17,7 @@ FEW_SAMPLES = 20
 _FIVE_SIGMA = 2.9e-7  # the chance of exceeding it
 
 
-def measure_noise(frames: list[xr.DataArray], parts: Mapping[str, Loadable]) -> xr.Dataset | None:
+def measure_noise(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None:
     """The read noise from the scatter of unlit reads about their lines, and the pixels where it is far too high.
 
     attrs: the typical `read_noise`, and `stripe_2` and `stripe_20`, the covariance in DN² of one read's noise
@@ -44,6 +42,7 @@ def measure_noise(frames: list[xr.DataArray], parts: Mapping[str, Loadable]) -> 
     # Beyond what a pixel 1.5 times as noisy as usual would show by chance, or more outliers than cosmic rays explain.
     unstable = ~(measured < 1.5**2 * usual * special.chdtri(freedom, _FIVE_SIGMA) / freedom)
     unstable |= outliers > 2 + 0.02 * sum(lengths)
+    check_mask(frames, unstable, "unstable", "check that the BIAS and DARK frames saw no light")
     noise = np.sqrt(np.maximum(shrink_variances(measured, freedom, ~unstable), ROUNDING_NOISE**2))
     typical = float(robust.median(noise))
     stripes = _stripes(stack.sample(), ~stack.sampled(on_border(unstable, True)), stack.read_noise, freedom)

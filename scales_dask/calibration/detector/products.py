@@ -9,6 +9,7 @@ from ...instrument import errors
 from ...instrument.variables import IMAGE, labelled
 from .stack import name_of
 
+MANY_BAD, MOST_BAD = 0.1, 0.5  # shares of the pixels
 _VARIABLES = {
     "bias": ("level at the reset", "DN"),
     "pedestal": ("level at the reset, from the flats", "DN"),
@@ -38,6 +39,16 @@ def part(images: dict[str, np.ndarray], **figures: Any) -> xr.Dataset:
     attrs = {name: np.asarray(value).item() for name, value in figures.items() if np.isfinite(value)}
     dataset = xr.Dataset(variables, attrs=attrs)
     return labelled(dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in IMAGE}))
+
+
+def check_mask(frames: list[xr.DataArray], bad: np.ndarray, fault: str, remedy: str) -> None:
+    """Frames that condemn much of the detector are more likely mislabelled than right."""
+    share = float(bad.mean())
+    finding = f"{share:.0%} of the pixels would count as {fault}"
+    if share > MOST_BAD:
+        raise errors.InputError(name_of(frames), finding, remedy)
+    if share > MANY_BAD:
+        warn(frames, finding, remedy)
 
 
 def warn(frames: list[xr.DataArray], weakness: str, remedy: str) -> None:

@@ -1,13 +1,11 @@
 """How a pixel turns charge into counts: saturation, linearity and gain, all from the flats."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
 from ...detector import robust
 from ...instrument.errors import InputError
-from ...instrument.variables import Loadable
+from ...instrument.variables import Parts
 from . import linearity
 from .gain import photon_transfer
 from .masters import level_at_reset
@@ -18,7 +16,7 @@ SATURATING_SHARE = 0.05  # of the pixels, for the flats to count as saturating
 MARGIN = 0.97  # reads are used up to this share of the plateau, which leaves room for the reset's noise
 
 
-def measure_response(frames: list[xr.DataArray], parts: Mapping[str, Loadable]) -> xr.Dataset | None:
+def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None:
     """Saturation and linearity for each pixel, and the gain, from flats of any filters, levels and lengths.
 
     attrs: `gain` in e⁻/DN; `linearity_range`, the typical signal up to which the correction is measured, which

@@ -1,6 +1,6 @@
 """A stack of calibration ramps, visited tile by tile on dask."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ import xarray as xr
 from dask.task_spec import List, Task
 
 from ...detector.exposures import method_for, ramps_of
-from ...detector.graph import Graph
+from ...detector.graph import RampGraph
 from ...detector.reference import Border
 from ...detector.slopes import Method
 from ...instrument.geometry import BORDER
-from ...instrument.variables import Loadable
+from ...instrument.variables import Parts
 
 TILE_VALUES = 1 << 22  # raw values in a tile of the whole stack
 SAMPLE_PIXELS, SAMPLE_VALUES, SAMPLE_BANDS = 1 << 15, 1 << 24, 8
@@ -37,13 +37,13 @@ class Image(NamedTuple):
 class Stack:
     """The ramps among some frames, or their first `reads` reads. Making it runs the border pass."""
 
-    def __init__(self, frames: list[xr.DataArray], parts: Mapping[str, Loadable], reads: int | None = None) -> None:
+    def __init__(self, frames: list[xr.DataArray], parts: Parts, reads: int | None = None) -> None:
         ramps = [ramp for frame in frames if "read" in frame.dims for ramp in ramps_of(frame)]
         self.name = name_of(frames)
         self.arrays = [ramp.data[:reads] for ramp in ramps]
         self.methods = [method_for(ramp, parts) for ramp in ramps]
         self.height, self.width = frames[0].sizes["y"], frames[0].sizes["x"]
-        graph = Graph(self.arrays, self.methods)
+        graph = RampGraph(self.arrays, self.methods)
         tasks = [graph.border(*pair, i) for i, pair in enumerate(zip(self.arrays, self.methods, strict=True))]
         self.borders: list[Border] = list(dask.compute(*graph.delayed(tasks)))
 
@@ -87,7 +87,7 @@ class Stack:
         return [slice(low, min(low + step, high)) for low, high in pairwise(edges)]
 
     def _visit(self, spans: list[slice], function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
-        graph = Graph(self.arrays, self.methods, spans, function.__name__, args)
+        graph = RampGraph(self.arrays, self.methods, spans, function.__name__, args)
         methods = [graph.share(method) for method in self.methods]
         tasks = []
         for i, span in enumerate(spans):

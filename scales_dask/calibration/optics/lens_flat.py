@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ...instrument import flags
-from ...instrument.errors import InputError
+from ...instrument.errors import InputError, warn
 from ...instrument.variables import Loadable, labelled
 from ...spectra.extraction import extract_cube
 from ...spectra.optics import spectral_basis
@@ -13,6 +13,7 @@ from .masters import combine
 from .tracks import shrunk_fit
 
 TERMS = 4
+UNEVEN = 0.25  # of the throughput, rms
 WEAKEST_SIGNAL = 3  # in a voxel, over its noise
 
 
@@ -44,6 +45,9 @@ def measure_lens_flat(slopes: list[xr.Dataset], optics: Loadable) -> xr.Dataset:
     terms[~measured] = np.nan
     terms /= np.median(terms[whole, 0])
 
+    if (scatter := float(np.std(terms[whole, 0]))) > UNEVEN:
+        cause = f"the lenslets' throughput scatters by {scatter:.0%}, and cubes are divided by it"
+        warn(f"{slopes[0].attrs['source']}: {cause}; check that the FLATLENS frames light the whole field evenly")
     flat = terms.T.reshape(TERMS, *cube.flux.shape[1:])
     meaning = {"long_name": "lenslet throughput, as a Legendre series over the band", "units": "1"}
     return labelled(
@@ -56,6 +60,6 @@ def measure_lens_flat(slopes: list[xr.Dataset], optics: Loadable) -> xr.Dataset:
                     {"long_name": "mean lenslet flat", "units": "DN/s"},
                 ),
             },
-            attrs={"optics": optics.identity, "throughput_scatter": float(np.std(terms[whole, 0]))},
+            attrs={"optics": optics.identity, "throughput_scatter": scatter},
         )
     )

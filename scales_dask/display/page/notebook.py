@@ -5,9 +5,7 @@ from typing import Any
 
 import panel as pn
 
-from ...calibration.library import Calibration
-from ...io import files
-from ..folders import open_folder
+from ..catalogue import Catalogue
 from ..watcher import Watcher
 from .page import TICK, Page
 
@@ -15,7 +13,10 @@ from .page import TICK, Page
 class Quicklook:
     """The page, which a notebook shows as a cell's result. `stop()` ends its watching."""
 
-    def __init__(self, page: Page) -> None:
+    def __init__(self, catalogue: Catalogue) -> None:
+        pn.extension(inline=True)  # the scripts come from the kernel, not from the internet
+        page = Page(catalogue)
+        page.layout.param.update(sizing_mode="stretch_width", height=800)
         self._page, self._running = page, ExitStack()
         self._timer: Any = None
         if isinstance(page.catalogue, Watcher):
@@ -37,16 +38,3 @@ class Quicklook:
     def __repr__(self) -> str:
         catalogue = self._page.catalogue
         return f"<Quicklook of {catalogue.folder!r}: {len(catalogue.entries)} exposures>"
-
-
-def quicklook(
-    folder: files.Place, calibration: Calibration | files.Place | None = None, out: files.Place | None = None
-) -> Quicklook:
-    """The quicklook page, for a notebook: of a folder that `reduce` wrote, or, given `out`, of raw files as they come.
-
-    It needs the `quicklook` extra. Call `stop()` on the result to end the watching.
-    """
-    pn.extension(inline=True)  # the scripts come from the kernel, not from the internet
-    page = Page(open_folder(folder, [] if calibration is None else [calibration], out))
-    page.layout.param.update(sizing_mode="stretch_width", height=800)
-    return Quicklook(page)

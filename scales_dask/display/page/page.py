@@ -8,8 +8,9 @@ import xarray as xr
 from ...instrument.errors import InputError, one_line
 from ...instrument.keywords import describe
 from ...io import files
+from ...steps.pixel import pixel_ramp
 from ...steps.sky import subtract_sky
-from ...steps.slopes import pixel_ramp
+from ...steps.slopes import parts_for
 from ..catalogue import Catalogue, Reduced
 from ..entries import SATURATION_ALARM, Entry
 from . import style
@@ -80,7 +81,8 @@ class Page:
 
     def served(self) -> pn.viewable.Viewable:
         """The layout, kept up to date for as long as the visitor's session lasts."""
-        pn.state.add_periodic_callback(self.tick, TICK)
+        # A change that is made while the browser is still loading the page never reaches it.
+        pn.state.onload(lambda: pn.state.add_periodic_callback(self.tick, TICK))
         return self.layout
 
     def tick(self) -> bool:
@@ -181,7 +183,7 @@ class Page:
         if sky.name == entry.name:
             return None, "This is the sky, which is subtracted from the others."
         ours, theirs = (describe(self.catalogue.products(each).slope.attrs) for each in (entry, sky))
-        if any(getattr(ours, fact) != getattr(theirs, fact) for fact in ("camera", "mode", "filter", "shape", "clock")):
+        if ours.view != theirs.view:
             return None, f"Nothing is subtracted: {sky.name} has another set-up."
         return sky, ""
 
@@ -191,7 +193,7 @@ class Page:
             reads = self.catalogue.reads(self.entry)
             if "read" not in reads.dims:
                 return "the file holds rates, not reads"
-            return pixel_ramp(reads, self.catalogue.calibration, y, x).compute()
+            return pixel_ramp(reads, parts_for(reads, self.catalogue.calibration), y, x).compute()
         except InputError as error:
             return f"the raw file {error.cause}"
 

@@ -8,6 +8,7 @@ import panel as pn
 from bokeh.models import ColumnDataSource, DataTable, NumberFormatter, StringFormatter, TableColumn
 
 from ...instrument.errors import printable
+from ...instrument.values import UNIX_EPOCH
 from ..entries import SATURATION_ALARM, Entry
 from . import style
 
@@ -87,6 +88,6 @@ def _columns(rows: list[Entry]) -> dict[str, Any]:
         "flexure": numbers(entry.flexure for entry in rows),
         "note": ["FAILED" if entry.failure else "note" if entry.notes else "" for entry in rows],
         "colour": [colour(entry) for entry in rows],
-        "when": (numbers(entry.mjd for entry in rows) - 40587) * 86_400_000,  # milliseconds since 1970
+        "when": (numbers(entry.mjd for entry in rows) - UNIX_EPOCH) * 86_400_000,  # milliseconds since 1970
         "sky": numbers(entry.figures.get("sky") for entry in rows),
     }

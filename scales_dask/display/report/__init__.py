@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ... import __version__
-from ...calibration.library import Calibration
+from ...calibration.library import Library
 from ...instrument.errors import printable
 from ...io import files, products
 from ..entries import Entry
@@ -25,7 +25,7 @@ _STATES = {"done": "done", "current": "up to date", "failed": "failed", "skipped
 def write_report(
     path: files.Place,
     *,
-    calibration: Calibration | None,
+    calibration: Library | None,
     outcomes: Iterable[Mapping[str, Any]],
     out: files.Place | None = None,
     warnings: Iterable[str] = (),
@@ -42,7 +42,7 @@ def write_report(
 
 
 def render(
-    entries: list[Entry], outcomes: list[Mapping[str, Any]], calibration: Calibration | None, warnings: Iterable[str]
+    entries: list[Entry], outcomes: list[Mapping[str, Any]], calibration: Library | None, warnings: Iterable[str]
 ) -> str:
     entries = sorted(entries, key=lambda entry: (entry.order, entry.name))
     odd = oddities(entries)

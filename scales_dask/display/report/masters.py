@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from ...calibration import matching
 from ...calibration.parts import Part
-from ...instrument.values import iso_date
 from .pictures import Picture, of_figure, of_image, of_mask
 
 _FIGURES = {
@@ -51,15 +50,15 @@ class Described:
 
 def describe_parts(parts: Sequence[Part]) -> list[Described]:
     """Every part with its figures. Only the newest of each kind and set-up is drawn, since an archive has thousands."""
-    order = {kind: rank for rank, kind in enumerate(matching.KINDS)}
     described, drawn = [], set()
-    for part in sorted(parts, key=lambda part: (order.get(part.kind, len(order)), -(part.attrs.get("mjd") or 0))):
+    for part in sorted(parts, key=lambda part: (matching.rank(part), -(part.attrs.get("mjd") or 0))):
         attrs, setup = part.attrs, matching.describe_setup(part.attrs)
-        date = "" if attrs.get("mjd") is None else iso_date(attrs["mjd"])[:16].replace("T", " ")
         figures = [form.format(attrs[name]) for name, form in _FIGURES.items() if attrs.get(name) is not None]
         pictures = [] if (part.kind, setup) in drawn else list(_pictures(part))
         drawn.add((part.kind, setup))
-        described.append(Described(part.kind, setup, date, len(attrs.get("inputs", ())), figures, pictures))
+        described.append(
+            Described(part.kind, setup, matching.date_of(part), len(attrs.get("inputs", ())), figures, pictures)
+        )
     return described
 
 

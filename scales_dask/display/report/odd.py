@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ...detector.robust import MAD_TO_SIGMA
 from ..entries import SATURATION_ALARM, Entry
 
 NEIGHBOURS = 11  # exposures of the same target and mode, whose median is what is usual
@@ -40,7 +41,7 @@ def oddities(entries: Sequence[Entry]) -> dict[str, list[str]]:
             ndimage.median_filter(values, NEIGHBOURS, mode="mirror") if values.size > NEIGHBOURS else np.median(values)
         )
         change, usual = np.abs(values - usual), np.broadcast_to(usual, values.shape)
-        limit = np.maximum(SIGMAS * 1.4826 * np.median(change), share * np.abs(usual) + amount)
+        limit = np.maximum(SIGMAS * MAD_TO_SIGMA * np.median(change), share * np.abs(usual) + amount)
         for at in np.flatnonzero(change > limit):
             odd[members[at].name].append(f"{label} {values[at]:.3g}, usually {usual[at]:.3g}")
     return dict(odd)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
+from ...instrument.values import MJD_ZERO
 from ..entries import Entry
 from .pictures import Picture, of_figure
 
@@ -16,7 +17,7 @@ _PANELS = {  # label, factor, and a range that the axis always holds, so that no
     "saturated": ("saturated\n(%)", 100, (0, 0.01)),
     "reduced_chi2": ("reduced χ²", 1, (0.9, 1.1)),
 }
-_MJD_ZERO = dates.date2num(np.datetime64("1858-11-17"))
+_MJD_ZERO = dates.date2num(MJD_ZERO)
 
 
 def draw_trends(entries: Sequence[Entry], odd: Container[str]) -> Picture | None:

@@ -1,0 +1,56 @@
+"""The arguments and options that several commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from ..instrument.errors import InputError
+from ..pipeline.options import CLUSTERS, Where
+from .config import from_config, load_config, parse_keywords
+
+Raw = Annotated[
+    list[str], Argument(metavar="RAW...", help="Folders, files, globs, @list.txt, ingested stores or fsspec URLs.")
+]
+Stores = Annotated[
+    list[str] | None, Option("--calibration", metavar="CAL", help="Gives what RAW's own frames lack. May repeat.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Correct a header keyword in every input. May repeat."),
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Cores to use here (default: all), or with --cluster its workers.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on a dask cluster that exists.")]
+Cluster = Annotated[str | None, Option(metavar="|".join(CLUSTERS), help="Start a cluster, as dask is configured.")]
+Adaptive = Annotated[bool, Option("--adaptive", help="Let the cluster grow and shrink, up to --workers.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Redo finished work.")]
+Config = Annotated[
+    str | None,
+    Option(metavar="FILE", is_eager=True, callback=load_config, help="TOML with any option. The command line wins."),
+]
+
+
+def keywords_of(context: Context, settings: list[str] | None) -> dict[str, str]:
+    """The command line's --set, on top of the file's."""
+    return parse_keywords([*(from_config(context, "settings") or ()), *(settings or ())])
+
+
+def where_to_run(context: Context) -> Where:
+    """A --scheduler or --cluster on the command line overrules the file's other choice."""
+    given = {name: context.params[name] for name in ("workers", "scheduler", "cluster", "adaptive")}
+    for typed, overruled in (("scheduler", ("cluster", "adaptive")), ("cluster", ("scheduler",))):
+        if given[typed] and given[typed] != from_config(context, typed):
+            given = {
+                name: value for name, value in given.items() if not (name in overruled and from_config(context, name))
+            }
+            break
+    return Where(**given)
+
+
+def out_place(place: str) -> str:
+    from ..io.files import resolve
+
+    if not place.strip():
+        raise InputError("-o", "is an empty name", "name a folder")
+    return resolve(place)
