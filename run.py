@@ -2,6 +2,7 @@
 
 python run.py demo [DIR]            simulate a small night, reduce it, and say where to look
 python run.py test [--all] [...]    the tests; --all adds pyKLIP and VIP, and the rest goes to pytest
+python run.py lowest [...]          the tests, among the lowest versions that pyproject.toml allows
 python run.py check                 ruff, mypy and import-linter
 python run.py benchmark [...]       the speed table; --help lists its options
 """
@@ -9,6 +10,7 @@ python run.py benchmark [...]       the speed table; --help lists its options
 import os
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
@@ -22,12 +24,26 @@ def run(*command: object, folder: Path | None = ROOT) -> None:
         sys.exit(status)
 
 
-def environment(*choice: str) -> list[object]:
-    """The start of a command that runs among the locked versions. It installs uv first, if need be."""
+def uv() -> Path:
+    """The installer, which is itself installed first if need be."""
     if not list(TOOLS.glob("uv*")):
         venv.create(TOOLS.parent, with_pip=True)
         run(TOOLS / "python", "-m", "pip", "install", "--quiet", "uv")
-    return [TOOLS / "uv", "run", "--project", ROOT, "--frozen", "--python", sys.executable, *choice]
+    return TOOLS / "uv"
+
+
+def environment(*choice: str) -> list[object]:
+    """The start of a command that runs among the locked versions."""
+    return [uv(), "run", "--project", ROOT, "--frozen", "--python", sys.executable, *choice]
+
+
+def test_lowest(*options: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        python = Path(folder, TOOLS.name, "python")
+        run(uv(), "venv", "--python", sys.executable, folder)
+        run(uv(), "pip", "install", "--python", python, "--resolution", "lowest-direct", "--group", "dev", "-e", ".",
+            "-r", "pyproject.toml", "--all-extras")  # fmt: skip
+        run(python, "-m", "pytest", "-n", "2", *options)
 
 
 def main(task: str = "", *rest: str) -> None:
@@ -38,6 +54,8 @@ def main(task: str = "", *rest: str) -> None:
     elif task == "test":
         groups = ["--all-groups"] if "--all" in rest else []
         run(*environment(*groups), "pytest", "-n", "2", *(word for word in rest if word != "--all"))
+    elif task == "lowest":
+        test_lowest(*rest)
     elif task == "check":
         for check in CHECKS:
             run(*environment(), *check)

@@ -31,6 +31,14 @@ def test_the_readmes_example(night, tmp_path, monkeypatch):
     assert any(np.allclose(flux, names["cube"].flux, rtol=1e-4) for flux in stored)
 
 
+def test_the_python_pages_examples(night, tmp_path, monkeypatch):
+    shutil.copytree(night.folder, tmp_path / "night/raw")
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/python.md", {})
+    assert len(names["summary"].done) == len(night.paths("science"))
+    assert float(names["cal"]["gain"]) == pytest.approx(night.detector.gain, rel=0.05)
+
+
 def test_the_guide_finds_the_planet(tmp_path, monkeypatch):
     night = write_night(tmp_path / "raw", size=512, exposures=1)
     monkeypatch.chdir(tmp_path)
