@@ -1,5 +1,6 @@
 """Files on a local disk or behind an fsspec URL, treated alike. A place is a path or a URL."""
 
+import errno
 import os
 import re
 import shutil
@@ -96,6 +97,7 @@ def _explained(place: Place, cause: str, remedy: str) -> Iterator[None]:
 
 
 def exists(place: Place) -> bool:
+    """False for a place that cannot be looked at, too. Before removing anything ask `listdir`, which then raises."""
     fs, path = filesystem(place)
     return bool(fs.exists(path))
 
@@ -201,3 +203,5 @@ def remove(place: Place) -> None:
                 fs.rm_file(name)
         elif found:
             fs.rm(found)
+            if fs.find(key):  # s3fs says nothing of the objects that it was not allowed to delete
+                raise PermissionError(errno.EACCES, "It may not be deleted", resolve(place))

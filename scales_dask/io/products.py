@@ -154,7 +154,7 @@ def remove_leftovers(out: files.Place) -> list[str]:
         place = files.join(out, name)
         if files.is_partial(files.basename(place)):
             files.remove(place)
-        elif is_store and not files.exists(files.join(place, stores.MARK)) and _holds_only_products(place):
+        elif is_store and stores.MARK not in files.listdir(place) and _holds_only_products(place):
             remove_exposure(out, name.removesuffix(STORE))
         else:
             continue

@@ -29,7 +29,7 @@ from .setup import Setup
 Method = Literal["chi2", "optimal"]
 Shift = tuple[float, float] | None
 
-POOR_MATCH = 0.08  # of `Frame.misfit`: twice what the brightest lines leave
+POOR_MATCH = 0.12  # of `Frame.misfit`: bright lines leave up to 0.09, and traces taken for their neighbours 0.3
 
 
 class _Graph(Graph):

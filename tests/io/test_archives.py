@@ -1,6 +1,7 @@
 """Ingested stores, and everything again in an object store."""
 
 import gzip
+import json
 import os
 
 import fsspec
@@ -190,3 +191,13 @@ def test_products_in_an_object_store(s3, name):  # noqa: F811
     assert products.remove_leftovers(out) == [f"{name}.zarr"]
     assert {key.partition(name)[2][0] for key in files.sizes(out)} == {"1"}
     assert products.read_record(out, f"{name}1")
+
+
+def test_products_that_may_not_be_deleted_are_not_overwritten(s3):  # noqa: F811
+    products.write_exposure(s3, "a", exposure(), {})
+    bucket = s3.removeprefix("s3://")
+    rule = {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject", "Resource": f"arn:aws:s3:::{bucket}/*"}
+    another_client().call_s3("put_bucket_policy", Bucket=bucket, Policy=json.dumps({"Statement": [rule]}))
+    with pytest.raises(PermissionError, match="may not be deleted"):
+        products.write_exposure(s3, "a", exposure(1), {})
+    np.testing.assert_array_equal(sd.open_products(s3, "chi2").flux[0], cube().flux)

@@ -130,6 +130,19 @@ def test_other_stores_are_never_overwritten(tmp_path):
     assert contents(tmp_path) == before and (tmp_path / "mine.zarr/notes").exists()
 
 
+def test_a_record_that_cannot_be_looked_at_for_a_moment_is_no_leftover(tmp_path, monkeypatch):
+    write(tmp_path)
+    before = contents(tmp_path)
+
+    def stale(*args, **options):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("fsspec.implementations.local.LocalFileSystem.info", stale)
+        assert products.remove_leftovers(tmp_path) == []
+    assert contents(tmp_path) == before
+
+
 def test_a_rewrite_leaves_nothing_of_the_old_products(tmp_path):
     write(tmp_path / "twice")
     for out in ("once", "twice"):
