@@ -1,6 +1,7 @@
 """The command: argument parsing and messages."""
 
 import gc
+import io
 import logging
 import os
 import signal
@@ -23,6 +24,8 @@ def main() -> NoReturn:
     """The entry point of `scales-dask`."""
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # before numpy loads; workers and batch jobs inherit it
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as on stderr: what the locale cannot show is escaped
     if "--debug" not in sys.argv:
         logging.disable(logging.CRITICAL)  # distributed and the S3 client log tracebacks of what we report in a line
     # The libraries make a million lasting objects as they load, and searching those for cycles is serial time.

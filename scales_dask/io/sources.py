@@ -10,7 +10,7 @@ from unicodedata import normalize
 from ..instrument.errors import InputError, NotScalesError
 from . import files, names, stores
 from .names import stem_of
-from .text import read_text
+from .text import as_place, read_text
 
 Found = str | InputError
 _ACCENT_FORMS: Final = ("NFC", "NFD")
@@ -146,8 +146,7 @@ def _fixed_part(pattern: str) -> str:
 
 def _locate(name: str, list_place: str) -> str:
     """What a list's line means. A relative name is looked for beside the list and in the current folder."""
-    if files.is_local(name):
-        name = os.fsdecode(name.encode())  # the same text, unless a batch job's locale is plain ASCII
+    name = as_place(name)
     if not files.is_local(name) or name.startswith(("/", "~", "file://")):
         options = [files.resolve(name)]
     else:

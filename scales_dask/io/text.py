@@ -1,6 +1,7 @@
 """Text files that people write: lists of inputs and TOML."""
 
 import codecs
+import os
 
 from ..instrument import limits
 from ..instrument.errors import InputError
@@ -36,6 +37,11 @@ def read_text(place: files.Place) -> str:
     if "\0" in text:
         raise InputError(place, "is not a text file", "save the file as UTF-8")
     return text
+
+
+def as_place(name: str) -> str:
+    """A name from a text file as this process spells it: the same text, unless a batch job's locale is not UTF-8."""
+    return os.fsdecode(name.encode()) if files.is_local(name) else name
 
 
 def _encoding(data: bytes) -> str:

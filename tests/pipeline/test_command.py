@@ -93,6 +93,21 @@ def test_a_config_gives_defaults_and_the_command_line_wins(night, reduced, comma
     assert record["options"] == expected
 
 
+def test_accents_survive_a_plain_ascii_locale(night, reduced, tmp_path):
+    (path,) = copied(night.paths("science")[:1], tmp_path / "données")
+    (tmp_path / "liste é.txt").write_text(f"données/{path.name}", encoding="utf-8")
+    lines = ['raw = "@liste é.txt"', 'out = "réduit"', f"calibration = {json.dumps(str(reduced))}", 'method = "none"']
+    (tmp_path / "night.toml").write_text("\n".join([*lines, "[set]", 'TARGNAME = "β Pic"']), encoding="utf-8")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+
+    def output(*arguments):
+        return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, env=plain, check=True, capture_output=True).stdout
+
+    assert rb"\u03b2 Pic" in output("reduce", "--config", "night.toml", "--dry-run")
+    output("reduce", "--config", "night.toml")
+    assert read_record(tmp_path / "réduit", path.stem)["options"]["set"] == {"TARGNAME": "β Pic"}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
