@@ -21,7 +21,7 @@ from .harness import Row
 
 
 def run(work: Path, tiny: bool) -> list[Row]:
-    size, count, long = (192, 4, 20) if tiny else (2048, 20, 100)
+    size, count, long, rounds = (192, 4, 20, 1) if tiny else (2048, 20, 100, 3)
     night = write_night(work / "raw", size=size, exposures=2)
     science, store, light = night.paths("science"), work / "cal", night.frames[-1].light
     frames = f"{size}²"
@@ -40,7 +40,8 @@ def run(work: Path, tiny: bool) -> list[Row]:
 
     many = repeated(science, count, work / "many")
     tasks = _tasks(science[0], store)
-    one, two = reduce(many, "one", 1), reduce(many, "two", 2)
+    runs = [(reduce(many, "one", 1), reduce(many, "two", 2)) for _ in range(rounds)]
+    one, two = (sorted(column, key=lambda run: run.seconds)[rounds // 2] for column in zip(*runs, strict=True))
     for product in (work / "one").glob("*.fits"):
         np.testing.assert_array_equal(fits.getdata(product), fits.getdata(work / "two" / product.name))
     written = sum(path.stat().st_size for path in (work / "one").glob("exposure00000*") if path.is_file())
@@ -63,7 +64,8 @@ def run(work: Path, tiny: bool) -> list[Row]:
     (deep,) = night.science(light, reads=long, frame_time=10 / long)
     folders = repeated(science, 2, work / "few"), repeated([deep.path], 2, work / "deep"), many
     _reducing(folders[0], store, work / "out")  # loads the kernels and the calibration
-    short, *longer = (_reducing(folder, store, work / "out") for folder in folders)
+    times = [[_reducing(folder, store, work / "out") for folder in folders] for _ in range(rounds)]
+    short, *longer = np.median(times, axis=0).tolist()
     labels = f"{long} reads against 10, for each read", f"{count} exposures against 2, for each exposure"
     for label, seconds, scale in zip(labels, longer, (long / 10, count / 2), strict=True):
         detail = f"{seconds:.1f} s against {short:.1f} s, without start-up or report"
