@@ -78,9 +78,9 @@ def join_blocks(frame: Frame, optimal: Optimal, traces: Traces, pieces: list[Pie
         flux[piece.lenslets], covariance[:, piece.lenslets] = piece.spectra.flux, piece.spectra.covariance
         dq[piece.lenslets] |= piece.spectra.dq
         piece.window.add(piece.model, model)
-    if optimal.lines:
+    if lines := optimal.lines:
         residual = pixels._replace(data=(pixels.data - model) * (pixels.weight > 0))
-        optimal.lines.restore(flux, evenly_weighted(residual, traces, frame.shift, 0.0), _lowest(bounds))
+        lines.restore(flux, evenly_weighted(residual, traces, lines.lenslets, frame.shift, 0.0), _lowest(bounds))
     spread = np.sqrt(optimal.inflation)
     for lag, band in enumerate(covariance[: flux.shape[1]]):
         band[:, : band.shape[1] - lag] *= spread[:, lag:] * spread[:, : band.shape[1] - lag]

@@ -232,6 +232,8 @@ def _fit_rows(
     sums = row.sums
     for y in range(height):
         count = _move_to(np.float32(y - dy), field, row, columns, dx)
+        if not count:
+            continue
         _take_row(pixels, y, background, row)
         _sum_cuts(field, row, count, dx, pixels.prior)
         _solve_row(sums, count)

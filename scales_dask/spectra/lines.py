@@ -17,6 +17,7 @@ REACH = 6.0  # pixels from a line within which a fit may put its light
 class Lines(NamedTuple):
     """The voxels around the lines, each with the nearest."""
 
+    lenslets: np.ndarray  # those that have a line, in rising order
     voxels: np.ndarray  # flat indices into (lenslet, bin)
     line: np.ndarray  # of each of those voxels, numbered from 0
     variance: np.ndarray  # of each line's voxels together
@@ -45,11 +46,14 @@ def find_lines(flux: np.ndarray, variance: np.ndarray, usable: np.ndarray, width
         around = beside(variance)
         risk = LOSS * (flux - beside(flux)) * np.log(variance / around)
         sharp = risk > np.sqrt(variance + around / 2)
-    if not sharp.any():
+    lenslets = np.flatnonzero(sharp.any(axis=1))
+    if not len(lenslets):
         return None
+    sharp, risk, variance = sharp[lenslets], risk[lenslets], variance[lenslets]
     strength = np.where(sharp, risk * variance, 0)  # a line makes the bins beside it look like dips, and outranks them
     peaks = sharp & (strength == ndimage.maximum_filter1d(strength, 2 * step + 1, axis=1))
-    distance, nearest = ndimage.distance_transform_edt(~peaks, (2 * REACH, width), return_indices=True)
-    voxels = np.flatnonzero((distance <= REACH + width / 2) & usable & (variance > 0))
-    line = np.unique(np.ravel_multi_index(nearest.reshape(2, -1)[:, voxels], flux.shape), return_inverse=True)[1]
-    return Lines(voxels, line, np.bincount(line, variance.take(voxels)))
+    distance, (_, nearest) = ndimage.distance_transform_edt(~peaks, (2 * REACH, width), return_indices=True)
+    rows, bins = np.nonzero((distance <= REACH + width / 2) & (variance > 0))
+    count = flux.shape[1]
+    line = np.unique(rows * count + nearest[rows, bins], return_inverse=True)[1]
+    return Lines(lenslets, lenslets[rows] * count + bins, line, np.bincount(line, variance[rows, bins]))

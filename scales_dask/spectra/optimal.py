@@ -9,6 +9,7 @@ from ..instrument import flags
 from ..instrument.compiled import kernel
 from .cuts import AMPLITUDE, COVERAGE, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts, fit_cuts
 from .lines import Lines, find_lines
+from .neighbours import with_halo
 from .pixels import Pixels
 from .simd import inline
 from .traces import Traces
@@ -38,14 +39,19 @@ def extract_optimal(pixels: Pixels, traces: Traces, shift: np.ndarray, backgroun
     optimal = _add_up_cuts(pixels, traces, shift, background, stripes)
     flux, covariance, dq = optimal.spectra
     if lines := find_lines(flux, covariance[0], dq & flags.DO_NOT_USE == 0, traces.bins.width):
-        lines.restore(flux, evenly_weighted(pixels, traces, shift, background) - flux)
+        lines.restore(flux, evenly_weighted(pixels, traces, lines.lenslets, shift, background) - flux)
     return optimal._replace(lines=lines)
 
 
-def evenly_weighted(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float) -> np.ndarray:
-    """The fluxes that come of giving all usable pixels one weight."""
+def evenly_weighted(
+    pixels: Pixels, traces: Traces, lenslets: np.ndarray, shift: np.ndarray, background: float
+) -> np.ndarray:
+    """The fluxes of these lenslets that come of giving all usable pixels one weight. The others' are NaN."""
     even = pixels._replace(weight=(pixels.weight > 0) * pixels.weight.max())
-    return _add_up_cuts(even, traces, shift, background, 0.0).spectra.flux
+    block = with_halo(lenslets, traces.coupling)
+    flux = np.full(traces.tables.x.shape, np.nan, np.float32)
+    flux[lenslets] = _add_up_cuts(even, traces.only(block.lenslets), shift, background, 0.0).spectra.flux[block.own]
+    return flux
 
 
 def _add_up_cuts(pixels: Pixels, traces: Traces, shift: np.ndarray, background: float, stripes: float) -> Optimal:

@@ -85,6 +85,11 @@ class Traces:
         rows = (y1 > window.y0 - margin) & (y0 < window.y1 + margin)
         return np.flatnonzero(rows & (x1 > window.x0 - margin) & (x0 < window.x1 + margin))
 
+    def only(self, lenslets: np.ndarray) -> "Traces":
+        """As if there were no other traces. `optics` still describes them all."""
+        kept = {name: getattr(self.tables, name)[lenslets] for name in ("x", "y", "edge_x", "edge_y", "field")}
+        return Traces(self.optics, self.bins, self.tables._replace(**kept), self.order)
+
     def blocks(self, side: int | None) -> list[Block]:
         if side not in self._blocks:
             owners = partition(self.optics, side, len(self.bins.centres))

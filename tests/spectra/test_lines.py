@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import scales_dask as sd
+from scales_dask.calibration.public import library_of
 from scales_dask.instrument.errors import ScalesWarning
 from scales_dask.simulate import Optics
+from scales_dask.spectra.optimal import evenly_weighted
+from scales_dask.spectra.pixels import weigh
+from scales_dask.spectra.setup import Setup
 from tests.spectra.bench import Bench, slope_of, stars
 
 pytestmark = pytest.mark.filterwarnings("error::scales_dask.instrument.errors.ScalesWarning")
@@ -50,6 +54,17 @@ def test_unequal_lines_in_medium_resolution(method):
     lines = [(2.08, 50000), (2.19, 3000), (2.3003, 20000)]
     found = excess_near(Bench.calibrated(optics, np.linspace(*optics.band, 12)), method, lines, 10)
     assert [each.mean() for each, _, _ in found] == pytest.approx([flux for _, flux in lines], rel=0.02)
+
+
+def test_a_few_lenslets_get_the_evenly_weighted_fluxes_of_the_whole_frame(bench):
+    slope, traces = (
+        bench.observe(stars(bench.optics, contrast=100), bad=0.01),
+        Setup(*library_of(bench.cal).parts, None).traces,
+    )
+    pixels, every = weigh([slope.rate.values], [slope.variance.values], [slope.dq.values]), np.arange(len(traces.queue))
+    whole = evenly_weighted(pixels, traces, every, np.zeros(2), 0.0)
+    for few in (every[:1], every[5::37]):
+        np.testing.assert_allclose(evenly_weighted(pixels, traces, few, np.zeros(2), 0.0)[few], whole[few], rtol=1e-4)
 
 
 @pytest.mark.parametrize("shift", [(3.3, -1.07), (6.2, -2), (1.5, 5)])
