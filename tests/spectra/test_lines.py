@@ -57,10 +57,8 @@ def test_unequal_lines_in_medium_resolution(method):
 
 
 def test_a_few_lenslets_get_the_evenly_weighted_fluxes_of_the_whole_frame(bench):
-    slope, traces = (
-        bench.observe(stars(bench.optics, contrast=100), bad=0.01),
-        Setup(*library_of(bench.cal).parts, None).traces,
-    )
+    slope = bench.observe(stars(bench.optics, contrast=100), bad=0.01)
+    traces = Setup(*library_of(bench.cal).parts, None).traces
     pixels, every = weigh([slope.rate.values], [slope.variance.values], [slope.dq.values]), np.arange(len(traces.queue))
     whole = evenly_weighted(pixels, traces, every, np.zeros(2), 0.0)
     for few in (every[:1], every[5::37]):
