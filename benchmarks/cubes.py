@@ -1,10 +1,14 @@
 """Slopes to cubes on one thread, beside scipy's bounded solver and its sparse products."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.task_spec import DataNode
+from dask.utils import key_split
 from scipy.optimize import lsq_linear
 
 import scales_dask as sd
@@ -54,7 +58,7 @@ def _against_solver(slope: xr.Dataset, cal: Calibration, tiny: bool) -> tuple[fl
 
 
 def optimal(work: Path, tiny: bool) -> list[Row]:
-    """The products are given a matrix, weights and a level. We are timed with the shift given, and with nothing."""
+    """The products are given a matrix, weights and a level. We are timed with the like, and with nothing given."""
     optics = Optics(shape=(200, 200) if tiny else (2048, 2048))
     store = work / f"bench{optics.shape[0]}"
     made(store, lambda folder: Bench.calibrated(optics, np.linspace(*optics.band, 12)).cal.save(folder))
@@ -62,16 +66,27 @@ def optimal(work: Path, tiny: bool) -> list[Row]:
         return _against_products(*_observe(Bench(optics, sd.open_calibration(store)), BRIGHT_SKY), tiny)
 
 
+class Given:
+    """A scheduler that measures a frame's shift and background once, and gives them to each later graph."""
+
+    terms = None
+
+    def __call__(self, expression: Any, keys: Any, **_: Any) -> Any:
+        graph = dict(expression.__dask_graph__())
+        (key,) = (key for key in graph if key_split(key) == "terms")
+        self.terms = self.terms or dask.get(graph, key)
+        return dask.get(graph | {key: DataNode(key, self.terms)}, keys)
+
+
 def _against_products(slope: xr.Dataset, cal: Calibration, tiny: bool) -> list[Row]:
-    def given() -> xr.Dataset:
-        return sd.extract(slope, cal, "optimal", shift=(0, 0), skip=PLAIN).compute()
+    def measuring(scheduler: Any = "synchronous") -> xr.Dataset:
+        return sd.extract(slope, cal, "optimal").compute(scheduler=scheduler)
 
-    def measuring() -> xr.Dataset:
-        return sd.extract(slope, cal, "optimal").compute()
-
+    given = partial(measuring, Given())
     transposed = cal.rectification_matrix("LowRes-L").T.tocsr()
     squared = transposed.power(2)
-    cube, _ = given(), measuring()
+    xr.testing.assert_identical(given(), measuring())
+    cube = sd.extract(slope, cal, "optimal", skip=PLAIN).compute()
     weight = np.where(slope.dq.values & flags.DO_NOT_USE, 0, 1 / slope.variance.values).astype(np.float32).ravel()
     data = slope.rate.values.ravel() - np.float32(cube.background)
 

@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from ..instrument import atmosphere
-from .optimal import AMPLITUDE, COVERAGE, VARIANCE, Cuts
+from .kernels.cuts import AMPLITUDE, COVERAGE, VARIANCE, Cuts
 from .traces import Traces
 
 STEP = 0.25  # pixels along the trace
@@ -81,11 +81,11 @@ def measure_drift(cuts: Cuts, traces: Traces, model: SkyModel, low: float, high:
 
 def _mean_spectrum(cuts: Cuts, traces: Traces, travel: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The flux in a pixel of trace at each step, and its weight. Lenslets far brighter than most are left out."""
-    rows = cuts.first_row[:, None] + np.arange(cuts.values.shape[1])
+    rows = cuts.first_row[:, None] + np.arange(cuts.values.shape[2])
     edges = traces.tables.edge_y + traces.tables.lean + traces.shift[1]
     place = np.array([np.interp(y, at, travel, np.nan, np.nan) for y, at in zip(rows, edges, strict=True)]) / STEP
-    used = (cuts.values[..., COVERAGE] > 0.9) & (place < size - 1)
-    flux, variance = cuts.values[..., AMPLITUDE], cuts.values[..., VARIANCE]
+    used = (cuts.values[:, COVERAGE] > 0.9) & (place < size - 1)
+    flux, variance = cuts.values[:, AMPLITUDE], cuts.values[:, VARIANCE]
     level = (flux * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
     typical = np.median(level[used.any(axis=1)]) if used.any() else 0
     used &= (np.abs(level - typical) < 0.3 * typical)[:, None]

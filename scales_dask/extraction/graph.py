@@ -1,6 +1,6 @@
 """The graph of an extraction.
 
-flexure ─▶ gaps (a tile) ─▶ background ─▶ cuts (a tile) ─▶ optimal (a block) ─▶ chi2 (a block) ─▶ cube (a chunk)
+flexure ─▶ gaps (a tile) ─▶ terms (with the background) ─▶ optimal (a block) ─▶ chi2 (a block) ─▶ cube (a chunk)
 """
 
 from collections.abc import Sequence
@@ -149,14 +149,13 @@ def _build(
     ]
     alignment = graph.add(f"flexure-{shared}", (), align, setup, tiles, options.shift, skip)
     gaps = [graph.add(f"gaps-{shared}", (i,), frame.survey_tile, setup, t, alignment) for i, t in enumerate(tiles)]
-    terms = graph.add(f"background-{shared}", (), frame.frame_terms, setup, tiles, gaps, alignment, facts, skip)
-    cuts = [graph.add(f"cuts-{shared}", (i,), tasks.cut_tile, setup, tile, terms) for i, tile in enumerate(tiles)]
+    terms = graph.add(f"terms-{shared}", (), frame.frame_terms, setup, tiles, gaps, alignment, facts, skip)
     under = [[i for i, rows in enumerate(bands) if rows.start < y1 and rows.stop > y0] for y0, y1 in plan.rows]
     blocks = []
     for n, own in enumerate(under):
-        block = graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, [cuts[i] for i in own], terms, skip)
+        rows = [tiles[i] for i in own]
+        block = graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, rows, terms, skip)
         if options.method == "chi2":
-            rows = [tiles[i] for i in own]
             block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, rows, block, terms, options)
         blocks.append(block)
     if options.method == "chi2":

@@ -42,7 +42,7 @@ class Lines(NamedTuple):
 def left_in(residual: WeightedImage, traces: Traces, lenslets: np.ndarray, prior: float) -> np.ndarray:
     """What these lenslets have in a fit's residual, by equal weights. The others have left only noise, and get NaN."""
     flux, few = np.full(traces.tables.x.shape, np.nan, np.float32), traces.only(lenslets)
-    flux[lenslets] = optimal_spectra([fit_cuts(residual, few, 0.0, prior)], few).even
+    flux[lenslets] = optimal_spectra(fit_cuts(residual, few, 0.0, prior), few).even
     return flux
 
 

@@ -1,19 +1,23 @@
 """Optimal spectra: the cuts along each trace, added up into the wavelength bins."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64 as index
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from .optimal import AMPLITUDE, COVERAGE, EVEN, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts, no_cuts
+from .kernels.cuts import AMPLITUDE, COVERAGE, EVEN, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts
+from .kernels.memory import zeros
+from .kernels.vectors import LANES, Lanes, least, load, masked, most, splat, store, total, totals
 from .traces import Traces
 
 USABLE_CUT = 0.25  # shares of the light that must fall on usable pixels
 USABLE_VOXEL = 0.5
 ANY_DATA = 0.1
+_ROWS = np.arange(LANES, dtype=np.float32)
+_KEPT, _BRIDGED, _SEEN = range(3)
+_SHARED = 8  # the sums of a bin alone, after which come those that it shares with the next few
 
 
 class Spectra(NamedTuple):
@@ -36,100 +40,132 @@ class Optimal(NamedTuple):
     blank: np.ndarray  # True where there are no data to speak of
 
 
-def optimal_spectra(pieces: Sequence[Cuts], traces: Traces) -> Optimal:
-    """The spectra of these traces, from cuts that together hold all their rows."""
-    cuts = no_cuts(traces)
-    for piece in pieces:
-        _gather(piece, cuts)
-    shape = traces.tables.x.shape
-    flux, even, inflation, stripe_share = np.empty((4, *shape), np.float32)
-    spectra = Spectra(flux, np.zeros((traces.lags + 1, *shape), np.float32), np.empty(shape, flags.DTYPE))
-    optimal = Optimal(spectra, even, inflation, stripe_share, np.empty(shape, np.bool_))
-    shares, ends = np.zeros((traces.lags + 1, cuts.values.shape[1])), np.zeros(traces.lags + 1, np.int64)
-    _rebin(cuts, traces.tables.edge_y, traces.tables.lean + traces.shift[1], optimal, shares, ends)
-    return optimal
+class _Work(NamedTuple):
+    """Room for one lenslet. Row r of its cuts spans r to r + 1."""
+
+    pieces: tuple[int, ...]  # the vectors that hold a bin's rows; a tuple, so that their number is known when compiling
+    first: np.ndarray  # (bin,): the first of those rows
+    marks: np.ndarray  # (3, 1 + row): 1 for a usable cut, ½ for one that is bridged, and the coverage around it
+    shares: np.ndarray  # (bin, row - first): the cuts' weights, followed by as many zeros
+    parts: np.ndarray  # (sum, bin, LANES)
 
 
-@kernel
-def _gather(piece: Cuts, cuts: Cuts) -> None:
-    """A row that a piece did not fit is zero in it."""
-    places, length = np.searchsorted(piece.lenslets, cuts.lenslets), cuts.values.shape[1]
-    for i, j in enumerate(places):
-        if j < len(piece.lenslets) and piece.lenslets[j] == cuts.lenslets[i]:
-            start = min(piece.first_row[j] - cuts.first_row[i], length)
-            source, target = piece.values[j].ravel(), cuts.values[i, start:].ravel()
-            for k in range(min(len(source), len(target))):
-                target[k] += source[k]
-
-
-@inline
-def _share_rows(
-    cuts: np.ndarray, i: int, low: float, high: float, first: int, last: int, shares: np.ndarray, slot: np.uint64
-) -> tuple[float, float, bool]:
-    """Give the rows first..last their shares in a bin from `low` to `high`, where row r spans r to r + 1.
-
-    Rows wholly beyond an edge are in the range only for the band's end bins, which take the light that spills
-    there. Returns how much of the bin has a usable cut, how much of its light was seen, and whether it saturated.
-    """
-    used = covered = 0.0
-    saturated = False
-    shares[slot, index(first - 1)] = shares[slot, index(first)] = 0
-    for row in range(first, last + 1):
-        before, r, after = index(row - 1), index(row), index(row + 1)
-        within = max(min(row + 1, high) - max(row, low), 0)
-        share = (min(row + 1, high) if last <= high else row + 1) - (max(row, low) if first + 1 > low else row)
-        covered += within * (0.5 * cuts[i, r, COVERAGE] + 0.25 * (cuts[i, before, COVERAGE] + cuts[i, after, COVERAGE]))
-        saturated |= (cuts[i, r, SATURATED] > 0) & (within > 0)
-        shares[slot, after] = 0
-        if cuts[i, r, COVERAGE] > USABLE_CUT:
-            shares[slot, r] += share
-            used += within
-        elif min(cuts[i, before, COVERAGE], cuts[i, after, COVERAGE]) > USABLE_CUT:  # one lost row is bridged
-            shares[slot, before] += share / 2
-            shares[slot, after] += share / 2
-            used += within
-    return used / (high - low), covered / (high - low), saturated
+def optimal_spectra(cuts: Cuts, traces: Traces) -> Optimal:
+    """The spectra of these traces, from their cuts. Each bin is scaled up by the share of it that has no usable cut."""
+    edges = traces.tables.edge_y + (traces.tables.lean + traces.shift[1] + 0.5).astype(np.float32)
+    edges -= cuts.first_row[:, None].astype(np.float32)
+    (count, bins), widths, length, spill = traces.tables.x.shape, np.diff(edges), cuts.values.shape[2], traces.spill + 1
+    inner, outer = (
+        min(int(widths.max(initial=0) + more + 3 + LANES) // LANES * LANES, length) for more in (0, 2 * spill)
+    )
+    sums = zeros((_SHARED + traces.lags, count * bins + LANES))
+    scratch = (3, length + LANES), (bins, 2 * outer), (len(sums), bins + LANES, LANES)
+    work = _Work(tuple(range(0, inner, LANES)), np.zeros(bins, int), *map(zeros, scratch))
+    _rebin(cuts.values, edges, spill, widths.min(initial=1), work, sums)
+    sums = sums[:, : count * bins].reshape(-1, count, bins)
+    used, covered, saturated, flux, even, white, plain, striped = sums[:_SHARED]
+    covariance, lost = np.empty((traces.lags + 1, count, bins), np.float32), used == 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale, variance = widths / used, white + striped
+        inflation, stripe_share = variance / plain, striped / variance
+    scale[lost], inflation[lost] = 0, 1
+    for lag, (band, shared) in enumerate(
+        zip(covariance.reshape(-1, scale.size), (variance, *sums[_SHARED:]), strict=True)
+    ):
+        np.multiply(shared.ravel(), scale.ravel(), out=band)
+        band[: max(band.size - lag, 0)] *= scale.ravel()[lag:]
+    scale[lost] = covariance[0][lost] = np.nan
+    poor = np.minimum(covered, used) < USABLE_VOXEL * widths
+    dq = (saturated > 0) * np.uint16(flags.SATURATED) | poor * np.uint16(flags.LOW_COVERAGE | flags.DO_NOT_USE)
+    spectra = Spectra(flux * scale, covariance, dq)
+    return Optimal(spectra, even * scale, inflation, stripe_share, covered < ANY_DATA * widths)
 
 
 @kernel
 def _rebin(
-    cuts: Cuts, edge_y: np.ndarray, offset: np.ndarray, into: Optimal, shares: np.ndarray, ends: np.ndarray
+    values: np.ndarray, edges: np.ndarray, spill: float, narrowest: float, work: _Work, sums: np.ndarray
 ) -> None:
-    """`shares` and `ends` hold the rows' weights in the last few bins, and the row before which each stops."""
-    values, (flux, covariance, dq) = cuts.values, into.spectra
-    (count, bins), length, slots = flux.shape, values.shape[1], len(ends)
-    slot = 0
-    for i in range(count):
-        for b in range(bins):
-            slot = slot + 1 if slot + 1 < slots else 0
-            low = edge_y[i, b] + offset[b] - cuts.first_row[i] + 0.5
-            high = edge_y[i, b + 1] + offset[b + 1] - cuts.first_row[i] + 0.5
-            first = 1 if b == 0 else min(max(int(low), 1), length - 2)
-            last = length - 2 if b == bins - 1 else min(int(high), length - 2)
-            used, covered, saturated = _share_rows(values, i, low, high, first, last, shares, index(slot))
-            scale = 1 / used
-            summed = even = white = plain = striped = 0.0
-            for row in range(first - 1, last + 2):
-                r = index(row)
-                share = shares[index(slot), r] = shares[index(slot), r] * scale
-                summed += share * values[i, r, AMPLITUDE]
-                even += share * values[i, r, EVEN]
-                white += share * share * values[i, r, VARIANCE]
-                plain += share * share * values[i, r, PLAIN_VARIANCE]
-                striped += share * share * values[i, r, STRIPE_VARIANCE]
-            variance = white + striped
-            flux[i, b], into.even[i, b], covariance[0, i, b] = summed, even, variance
-            into.inflation[i, b] = variance / plain if used > 0 else 1
-            into.stripe_share[i, b], into.blank[i, b] = striped / variance, covered < ANY_DATA
-            poor = min(covered, used) < USABLE_VOXEL
-            dq[i, b] = saturated * flags.SATURATED + poor * (flags.LOW_COVERAGE | flags.DO_NOT_USE)
-            ends[slot] = last + 2
-            for k in range(1, min(slots - 1, b) + 1):
-                earlier, common = index(slot - k if slot >= k else slot - k + slots), 0.0
-                if ends[earlier] < first:
-                    break
-                for row in range(first - 1, ends[earlier]):
-                    r = index(row)
-                    noise = values[i, r, VARIANCE] + values[i, r, STRIPE_VARIANCE]
-                    common += shares[index(slot), r] * shares[earlier, r] * noise
-                covariance[k, i, b - k] = common
+    for i in range(len(edges)):
+        _sum_spectrum(values, edges, i, spill, narrowest, work, sums)
+
+
+@inline
+def _sum_spectrum(
+    values: np.ndarray, edges: np.ndarray, i: int, spill: float, narrowest: float, work: _Work, sums: np.ndarray
+) -> None:
+    """The band's end bins also take the light that spills beyond them."""
+    own, bins, outer = values[i], len(work.first), work.shares.shape[1] // 2
+    shared_rows = 3 if _mark_rows(own, work.marks) else 1
+    for b in range(1, bins - 1):
+        _sum_bin(own, edges[i], b, np.float32(0), np.float32(0), LANES * len(work.pieces), work)
+    for b in range(0, bins, max(bins - 1, 1)):
+        _sum_bin(own, edges[i], b, np.float32(spill * (b == 0)), np.float32(spill * (b == bins - 1)), outer, work)
+    lags = min(math.ceil(shared_rows / narrowest), len(sums) - _SHARED)
+    for lag in range(1, lags + 1):
+        for b in range(1, bins - lag):
+            _sum_shared(own, b, lag, LANES * len(work.pieces), work)
+        if lag < bins:
+            _sum_shared(own, 0, lag, outer, work)
+    for b in range(0, bins, LANES):
+        for n in range(_SHARED + lags):
+            store(sums, n * sums.shape[1] + i * bins + b, totals(work.parts, (n * work.parts.shape[1] + b) * LANES))
+
+
+@inline
+def _mark_rows(values: np.ndarray, marks: np.ndarray) -> bool:
+    """One lost row between two usable ones is bridged. Returns whether any is."""
+    length, plane, one, bridges = values.shape[1], marks.shape[1], splat(1), splat(0)
+    for r in range(0, length, LANES):
+        at = COVERAGE * length + r
+        before, own, after = load(values, at - 1), load(values, at), load(values, at + 1)
+        kept = masked(one, own - splat(USABLE_CUT))
+        bridged = masked(splat(0.5) * (one - kept), least(before, after) - splat(USABLE_CUT))
+        store(marks, _KEPT * plane + 1 + r, kept)
+        store(marks, _BRIDGED * plane + 1 + r, bridged)
+        store(marks, _SEEN * plane + 1 + r, splat(0.5) * own + splat(0.25) * (before + after))
+        bridges += bridged
+    return total(bridges) > 0
+
+
+@inline
+def _overlap(rows: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return most(least(rows + splat(1), high) - most(rows, low), splat(0))
+
+
+@inline
+def _sum_bin(values: np.ndarray, edges: np.ndarray, b: int, below: float, above: float, size: int, work: _Work) -> None:
+    length, plane, marks, one = values.shape[1], work.marks.shape[1], work.marks, splat(1)
+    low, high = edges[np.uint64(b)], edges[np.uint64(b + 1)]
+    first, start, end = min(max(int(low - below) - 1, 0), length - size), splat(low - below), splat(high + above)
+    work.first[np.uint64(b)] = first
+    used = covered = saturated = flux = even = white = plain = striped = splat(-0.0)
+    for k in range(0, size, LANES):
+        r = first + k
+        rows, kept = load(_ROWS, 0) + splat(r), load(marks, _KEPT * plane + 1 + r)
+        within = _overlap(rows, splat(low), splat(high))
+        share = _overlap(rows, start, end) * kept + _overlap(rows - one, start, end) * load(marks, _BRIDGED * plane + r)
+        share += _overlap(rows + one, start, end) * load(marks, _BRIDGED * plane + 2 + r)
+        store(work.shares, b * work.shares.shape[1] + k, share)
+        used += within * (kept + splat(2) * load(marks, _BRIDGED * plane + 1 + r))
+        covered += within * load(marks, _SEEN * plane + 1 + r)
+        saturated += within * load(values, SATURATED * length + r)
+        flux += share * load(values, AMPLITUDE * length + r)
+        even += share * load(values, EVEN * length + r)
+        white += share * share * load(values, VARIANCE * length + r)
+        plain += share * share * load(values, PLAIN_VARIANCE * length + r)
+        striped += share * share * load(values, STRIPE_VARIANCE * length + r)
+    found = used, covered, saturated, flux, even, white, plain, striped
+    for k in range(_SHARED):
+        store(work.parts, (k * work.parts.shape[1] + b) * LANES, found[k])
+
+
+@inline
+def _sum_shared(values: np.ndarray, b: int, lag: int, size: int, work: _Work) -> None:
+    """The noise of the cuts that a bin shares with one further on."""
+    length, shares, plane = values.shape[1], work.shares, work.shares.shape[1]
+    own, common = work.first[np.uint64(b)], splat(-0.0)
+    later = (b + lag) * plane + min(max(own - work.first[np.uint64(b + lag)], -size), plane - size)
+    for k in range(0, size, LANES):
+        noise = load(values, VARIANCE * length + own + k) + load(values, STRIPE_VARIANCE * length + own + k)
+        common += load(shares, b * plane + k) * load(shares, later + k) * noise
+    store(work.parts, ((_SHARED + lag - 1) * work.parts.shape[1] + b) * LANES, common)

@@ -37,10 +37,9 @@ def search(tiles: list[Tile], traces: Traces, flexure: Flexure, sample: np.ndarr
     expected, across, along = flexure.shift, traces.across, traces.along
     windows = []
     for window in _windows(traces, sample):
-        rows = np.arange(window.y0, window.y1, 2)
-        image = weigh(tiles, window, rows)
-        floors = np.quantile(image.data, 0.2, axis=1, method="nearest").astype(float)
-        windows.append((image, traces.moved(flexure, window.grown(2 * int(REACH))), rows, floors))
+        image = weigh(tiles, window)
+        image.data[:] -= np.sort(image.data)[:, COLUMNS // 5, None]
+        windows.append((image, traces.moved(flexure, window.grown(2 * int(REACH)))))
 
     def light(shifts: np.ndarray) -> tuple[np.ndarray, float]:
         """The fall in χ² at each shift, and how far noise alone would make that wander."""

@@ -1,4 +1,4 @@
-"""The tasks that extract a frame once its terms are known: cuts for each tile, and fits for each block."""
+"""The tasks that extract a frame once its terms are known, block by block."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from .chi2 import fit_chi2, lower_bound
 from .curvature import smoothed
 from .frame import FrameTerms
 from .lines import Lines, find_lines, left_in
-from .optimal import Cuts, fit_cuts
+from .optimal import fit_cuts
 from .options import ExtractOptions
 from .rebin import Optimal, Spectra, optimal_spectra
 from .ringing import damp_ringing
@@ -40,14 +40,9 @@ class Chi2Block(NamedTuple):
     model: np.ndarray
 
 
-def cut_tile(setup: Setup, tile: Tile, terms: FrameTerms) -> Cuts:
-    image = terms.image([tile])
-    traces = setup.traces.moved(terms.alignment.flexure, image.window)
-    return fit_cuts(image, traces, terms.stripes.near, terms.alignment.prior)
-
-
-def optimal_block(setup: Setup, number: int, cuts: list[Cuts], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
+def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
     traces, _ = block = _moved(setup.blocks.blocks[number], terms)
+    cuts = fit_cuts(terms.image(tiles, traces), traces, terms.stripes.near, terms.alignment.prior)
     optimal = optimal_spectra(cuts, traces)
     flux, covariance, dq = optimal.spectra
     usable = dq & flags.DO_NOT_USE == 0
@@ -124,7 +119,7 @@ def _sample_voxels(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: 
     traces, own = _moved(setup.blocks.stripe_sample, terms)
     image, prior = terms.image(tiles, traces), terms.alignment.prior
     optimal, even = (
-        optimal_spectra([fit_cuts(image._replace(data=data), traces, terms.stripes.near, prior)], traces)
+        optimal_spectra(fit_cuts(image._replace(data=data), traces, terms.stripes.near, prior), traces)
         for data in (image.data, np.ones_like(image.data))
     )
     _, covariance, dq = optimal.spectra

@@ -10,8 +10,8 @@ from scipy import fft, sparse
 
 from .bins import Bins, choose_bins
 from .coupling import couple
-from .kernels.memory import zeros
-from .kernels.simd import PADDING
+from .kernels.memory import aligned
+from .kernels.vectors import LANES
 from .kernels.splines import grid_size, offsets, reach_of, resized
 from .psflet import Optics
 from .window import Window
@@ -30,10 +30,15 @@ class Tables(NamedTuple):
     edge_y: np.ndarray
     lean: np.ndarray  # (bin + 1,): `Optics.centroids` at the edges
     field: np.ndarray  # (lenslet, term)
-    stamps: np.ndarray  # (bin, term, v, steps, width): splines of the psflet averaged over the bin; see `_planes`
-    profiles: np.ndarray  # (bin, term, steps, width + PADDING): splines of a cut along a detector row
+    stamps: np.ndarray  # (bin, steps, vector, v, term, LANES): splines of the psflet averaged over the bin
+    profiles: np.ndarray  # (bin, steps, vector, term, LANES): splines of a cut along a detector row
     reach: int  # a voxel covers this many rows above and below its central one
     width: int  # and this many pixels of each row, about the trace
+
+    @property
+    def pieces(self) -> tuple[int, ...]:
+        """Where those pixels' vectors begin. A tuple's length is known when compiling, so loops over it unroll."""
+        return tuple(range(0, self.width, LANES))
 
 
 class Flexure(NamedTuple):
@@ -77,9 +82,10 @@ class Traces:
         return 1.5 * self.optics.fwhm
 
     @cached_property
-    def queue(self) -> np.ndarray:
-        """The lenslets in the order in which their traces begin."""
-        return np.argsort(self.tables.edge_y[:, 0])
+    def left_to_right(self) -> np.ndarray:
+        """The lenslets in the order in which their traces cross any one row."""
+        middle = self.tables.x.shape[1] // 2
+        return np.argsort(self.tables.x[:, middle] * self.across[0] + self.tables.y[:, middle] * self.across[1])
 
     @cached_property
     def coupling(self) -> sparse.csr_array:
@@ -144,16 +150,16 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     spans = np.diff(at_edges)
     slopes = spans[0].mean(axis=0) / spans[1].mean(axis=0)
     reach = int(np.ceil(optics.radius + np.abs(spans).max() / 2))
-    width = PADDING * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / PADDING))
+    width = LANES * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / LANES))
     terms = optics.field()
     sample = np.random.default_rng(0).permutation(len(terms))[:SAMPLED_LENSLETS]
     stamps, profiles = [], []
     for psflet, span, slope in zip(optics.psflets(centres), spans[:, sample].T, slopes, strict=True):
         stamps.append(_smeared(resized(psflet, reach, optics.steps), terms[sample], span, optics.steps))
         profiles.append(_row_profile(psflet, slope, width, optics.steps))
-    arrays = (*at_centres, *at_edges, optics.centroids(edges), terms, profiles)
-    x, y, edge_x, edge_y, lean, terms, profile_table = (np.array(a, np.float32, order="C") for a in arrays)
-    stamp_table = _planes(np.array(stamps), width, optics.steps)
+    arrays = (*at_centres, *at_edges, optics.centroids(edges), terms)
+    x, y, edge_x, edge_y, lean, terms = (np.array(a, np.float32, order="C") for a in arrays)
+    stamp_table, profile_table = _planes(np.array(stamps), width, optics.steps), aligned(np.array(profiles))
     tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width)
     dx, dy = ((edge[:, -1] - edge[:, 0]).mean() for edge in (edge_x, edge_y))
     across = np.array([dy, -dx], float) / np.hypot(dx, dy)
@@ -186,11 +192,10 @@ def _smeared(psflet: np.ndarray, terms: np.ndarray, spans: np.ndarray, steps: in
 def _planes(splines: np.ndarray, width: int, steps: int) -> np.ndarray:
     """The coefficients of the middle 2 × reach by `width` pixels, which hold the light, split by their place in one."""
     reach = reach_of(splines.shape[-1], steps)
-    padded = np.pad(splines[:, :, steps : steps * (2 * reach + 1)], [(0, 0)] * 3 + [(steps * width,) * 2])
+    margins = [(0, 0), (0, 0), (steps, splines.shape[-1] - steps * (2 * reach + 1)), (steps * width,) * 2]
+    padded = np.pad(splines[:, :, steps : steps * (2 * reach + 1)], margins)
     middle = padded[..., steps * (reach + 1 + width // 2) :][..., : steps * width]
-    planes = zeros((*middle.shape[:-1], steps, width))
-    planes[:] = middle.reshape(*middle.shape[:-1], width, steps).swapaxes(-1, -2)
-    return planes
+    return aligned(middle.reshape(*middle.shape[:-1], -1, LANES, steps).transpose(0, 5, 3, 2, 1, 4))
 
 
 def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np.ndarray:
@@ -201,4 +206,5 @@ def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np
     profile = fft.irfft((fft.rfft(psflet) * slide).sum(axis=-2), size) / steps
     profile = profile[:, steps * (reach - width // 2) :][:, : grid_size(width // 2, steps)]
     planes = np.stack([profile[:, u::steps] for u in range(steps)], axis=1)
-    return np.pad(planes, ((0, 0), (0, 0), (0, width + PADDING - planes.shape[-1])))
+    planes = np.pad(planes, ((0, 0), (0, 0), (0, width + LANES - planes.shape[-1])))
+    return np.moveaxis(planes.reshape(len(planes), steps, -1, LANES), 0, 2)

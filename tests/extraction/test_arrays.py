@@ -1,8 +1,5 @@
 """Cubes as chunked arrays: leading dimensions, slices that cost a part, and facts that survive."""
 
-import subprocess
-import sys
-
 import dask
 import numpy as np
 import pytest
@@ -99,17 +96,3 @@ def test_a_spectrum_needs_no_attrs(night, calibration, tmp_path):
     found = sd.spectrum(xr.open_zarr(tmp_path / "cube.zarr", consolidated=False), 4, 3, 2)
     assert cube.stripe_variance > 0
     xr.testing.assert_equal(found.covariance, sd.spectrum(sd.extract(slope, calibration), 4, 3, 2).covariance)
-
-
-def test_the_plain_kernels_serve_when_the_vectors_do_not_compile(bench, slopes, tmp_path):
-    bench.cal.save(tmp_path / "cal")
-    slopes[1].to_netcdf(tmp_path / "slope.nc", engine="scipy")
-    script = """
-import sys, numpy, xarray, scales_dask as sd
-sys.modules["scales_dask.extraction.kernels.vectors"] = None
-numpy.save("flux", sd.extract(xarray.load_dataset("slope.nc", engine="scipy"), sd.open_calibration("cal")).flux)
-"""
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
-    cube = sd.extract(slopes[1], bench.cal).compute()
-    assert "cannot compile the vector kernels" in done.stderr
-    assert (abs(np.load(tmp_path / "flux.npy") - cube.flux) / cube.variance**0.5).max() < 0.02

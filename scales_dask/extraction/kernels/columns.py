@@ -14,8 +14,8 @@ from ...core.compiled import inline, kernel
 from ..traces import Tables
 from ..window import Window
 from .memory import borrowed, zeros
-from .simd import LANES, PADDING, load, splat, store, total
-from .splines import apply_taps, grid_size, places_of, taps
+from .vectors import LANES, Lanes, load, splat, store, total
+from .splines import apply_taps, places_of, taps
 
 GROUP = 64  # lenslets that are drawn bin by bin: both a bin's terms and their columns then stay in the cache
 
@@ -25,7 +25,7 @@ class Columns(NamedTuple):
     start: np.ndarray  # (lenslet, bin): the ribbon row at which the column begins
     ribbon: np.ndarray  # (lenslet, ribbon row): where the row begins in the flattened window
     span: np.ndarray  # (lenslet, 2): the range of bins that were built
-    width: int
+    pieces: tuple[int, ...]  # see `Tables`
 
 
 def build_columns(tables: Tables, shift: np.ndarray, within: Window) -> tuple[Columns, Window, np.ndarray]:
@@ -42,11 +42,10 @@ def build_columns(tables: Tables, shift: np.ndarray, within: Window) -> tuple[Co
     if present.any():
         window = Window(int(rows.min()), int(rows.max()) + 1, int(left.min()), int(left.max()) + tables.width)
     ribbon = (rows - window.y0) * window.shape[1] + left - window.x0
-    columns = Columns(borrowed((*x.shape, (2 * reach + 1) * tables.width)), start, ribbon, span, tables.width)
-    steps = tables.stamps.shape[3]
-    splines = zeros((2, grid_size(reach, steps), steps, tables.width))
-    sampled = zeros((2 * reach + 2, steps, 2 * tables.width + PADDING))  # zeros lie either side of each row's values
-    _draw(tables.stamps, tables.field[present], x, y, left, columns, splines, sampled)
+    columns = Columns(borrowed((*x.shape, (2 * reach + 1) * tables.width)), start, ribbon, span, tables.pieces)
+    steps = tables.stamps.shape[1]
+    sampled = zeros((2 * reach + 2, steps, 2 * tables.width))  # zeros lie either side of each row's values
+    _draw(tables.stamps, tables.field[present], x, y, left, columns, tuple(range(steps)), sampled)
     return columns, window, present
 
 
@@ -85,68 +84,78 @@ def _draw(
     y: np.ndarray,
     left: np.ndarray,
     columns: Columns,
-    splines: np.ndarray,
+    steps: tuple,
     rows: np.ndarray,
 ) -> None:
     """Each column's spline from the field terms, and that on the pixels' rows, and then on the pixels."""
-    values, start, _, span, width = columns
-    count, bins, length = values.shape
-    steps, side, plane, size = stamps.shape[3], length // width, rows.shape[2], splines.size // 2
-    line = steps * width
-    down, gap = (0, line, 2 * line, 3 * line), plane - width
+    count, bins, _ = columns.values.shape
     for group in range(0, count, GROUP):
         for b in range(bins):
-            for i in range(group, min(group + GROUP, count)):
-                if i % 2 == 0:
-                    _sum_terms(stamps, b, field, i, min(i + 1, count - 1), splines)
-                if not span[i, 0] <= b < span[i, 1]:
-                    continue
-                _, phase, weights = taps(y[i, b], steps)
-                for u in range(steps):
-                    for k in range(0, width, LANES):
-                        source, target = i % 2 * size + phase * line + u * width + k, gap + u * plane + k
-                        for r in range(side):
-                            along_y = apply_taps(splines, source + r * steps * line, down, weights)
-                            store(rows, target + r * steps * plane, along_y)
-                centre, phase, weights = taps(x[i, b], steps)
-                across, column, first = places_of(phase, steps, plane), (i * bins + b) * length, start[i, b]
-                for k in range(0, width, LANES):
-                    for r in range(side):
-                        slide = min(max(left[i, index(first + r)] - centre + width // 2 - 1, -gap), width)
-                        along_x = apply_taps(rows, gap + r * steps * plane + slide + k, across, weights)
-                        store(values, column + r * width + k, along_x)
+            for i in range(np.uint64(group), np.uint64(min(group + GROUP, count))):
+                if columns.span[i, 0] <= b < columns.span[i, 1]:
+                    _sample_rows(stamps, b, field, i, y[i, b], len(steps), width_of(columns), rows)
+                    _sample_pixels(rows, b, i, x[i, b], len(steps), left, columns)
 
 
 @inline
-def _sum_terms(stamps: np.ndarray, b: int, field: np.ndarray, i: int, j: int, splines: np.ndarray) -> None:
-    """The splines of two lenslets in one bin. Fetching the terms takes as long as summing them for two."""
-    _, _, knots, steps, width = stamps.shape
-    size, first = knots * steps * width, steps * steps * width
-    f = splat(field[i, 1]), splat(field[i, 2]), splat(field[i, 3]), splat(field[i, 4]), splat(field[i, 5])
-    g = splat(field[j, 1]), splat(field[j, 2]), splat(field[j, 3]), splat(field[j, 4]), splat(field[j, 5])
-    for k in range(0, size, LANES):
-        one = other = load(stamps, b * 6 * size + k)
-        for term in range(5):
-            values = load(stamps, (b * 6 + term + 1) * size + k)
-            one, other = one + f[term] * values, other + g[term] * values
-        store(splines, first + k, one)
-        store(splines, splines.size // 2 + first + k, other)
+def _sample_rows(
+    stamps: np.ndarray, b: int, field: np.ndarray, i: int, y: float, steps: int, width: int, rows: np.ndarray
+) -> None:
+    """Down each strip of the spline, with the last four of its coefficients in hand."""
+    _, phase, weights = taps(y, steps)
+    terms = splat(field[i, 1]), splat(field[i, 2]), splat(field[i, 3]), splat(field[i, 4]), splat(field[i, 5])
+    w0, w1, w2, w3 = splat(weights[0]), splat(weights[1]), splat(weights[2]), splat(weights[3])
+    knots, size, plane = stamps.shape[3], 6 * LANES, 2 * width
+    for strip in range(steps * width // LANES):
+        at = ((b * (steps * width // LANES) + strip) * knots + phase) * size
+        target = width + strip * LANES // width * plane + strip * LANES % width
+        c0 = c1 = c2 = c3 = splat(0)
+        for _ in range(4 - steps):
+            c1, c2, c3, at = c2, c3, _coefficient(stamps, at, terms), at + size
+        for r in range(len(rows) - 1):
+            for _ in range(steps):
+                c0, c1, c2, c3, at = c1, c2, c3, _coefficient(stamps, at, terms), at + size
+            store(rows, target + r * steps * plane, w0 * c0 + w1 * c1 + w2 * c2 + w3 * c3)
+
+
+@inline
+def _coefficient(stamps: np.ndarray, at: int, terms: tuple) -> Lanes:
+    summed = load(stamps, at)
+    for term in range(5):
+        summed += terms[term] * load(stamps, at + (term + 1) * LANES)
+    return summed
+
+
+@inline
+def _sample_pixels(rows: np.ndarray, b: int, i: int, x: float, steps: int, left: np.ndarray, columns: Columns) -> None:
+    width, (_, bins, length) = width_of(columns), columns.values.shape
+    centre, phase, weights = taps(x, steps)
+    across, column, first = places_of(phase, steps, 2 * width), (np.int64(i) * bins + b) * length, columns.start[i, b]
+    for r in range(len(rows) - 1):
+        at = r * steps * 2 * width + min(max(left[i, index(first + r)] - centre + 3 * width // 2 - 1, 0), 2 * width - 2)
+        for k in range(0, width, LANES):
+            store(columns.values, column + r * width + k, apply_taps(rows, at + k, across, weights))
+
+
+@inline
+def width_of(columns: Columns) -> int:
+    return LANES * len(columns.pieces)
 
 
 def ribbon_for(columns: Columns) -> np.ndarray:
     """Scratch space for any lenslet's ribbon."""
-    return zeros((columns.ribbon.shape[1] * columns.width,))
+    return zeros((columns.ribbon.shape[1] * width_of(columns),))
 
 
 @inline
 def ribbon_rows(columns: Columns, i: int) -> int:
-    return columns.start[i, columns.span[i, 1] - 1] + columns.values.shape[2] // columns.width
+    return columns.start[i, columns.span[i, 1] - 1] + columns.values.shape[2] // width_of(columns)
 
 
 @inline
 def gather(columns: Columns, i: int, image: np.ndarray, ribbon: np.ndarray) -> None:
     """Copy a lenslet's ribbon out of an image."""
-    width = columns.width
+    width = width_of(columns)
     for r in range(ribbon_rows(columns, i)):
         for k in range(0, width, LANES):
             store(ribbon, r * width + k, load(image, columns.ribbon[i, r] + k))
@@ -167,7 +176,7 @@ def dot(one: np.ndarray, one_at: int, other: np.ndarray, other_at: int, length: 
 @inline
 def subtract(columns: Columns, i: int, flux: np.ndarray, image: np.ndarray, ribbon: np.ndarray) -> None:
     """Take a lenslet's spectrum out of an image; `ribbon` is scratch space."""
-    values, width = columns.values, columns.width
+    values, width = columns.values, width_of(columns)
     bins, length = values.shape[1:]
     rows = ribbon_rows(columns, i)
     for k in range(0, rows * width, LANES):

@@ -16,6 +16,11 @@ def zeros(shape: tuple[int, ...]) -> np.ndarray:
     return _aligned(np.zeros(math.prod(shape) + LINE, np.float32), shape)
 
 
+def aligned(values: np.ndarray) -> np.ndarray:
+    (copy := zeros(values.shape))[...] = values
+    return copy
+
+
 def borrowed(shape: tuple[int, ...]) -> np.ndarray:
     """A large array to fill. When its last view goes, its memory waits for the next call, on any thread.
 

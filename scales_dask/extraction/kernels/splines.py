@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.compiled import inline
-from .simd import Lanes, load, splat
+from .vectors import Lanes, load, splat
 
 
 @inline
@@ -22,15 +22,9 @@ def taps(position: float, steps: int) -> tuple[int, int, tuple[float, float, flo
     return int(pixel), start, (s**3 * sixth, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 * sixth)
 
 
-def tap_places(steps: int, plane: int, cell: int) -> np.ndarray:
-    """(start, tap): where the taps lie when every `steps`-th coefficient is in one plane, `cell` apart."""
-    index = np.arange(steps)[:, None] + np.arange(4)
-    return index % steps * plane + index // steps * cell
-
-
 @inline
 def places_of(start: int, steps: int, plane: int) -> tuple[int, int, int, int]:
-    """One row of `tap_places`, for cells that are neighbours."""
+    """Where the four taps lie when every `steps`-th coefficient is in one plane."""
     second = _next_place(start * plane, steps, plane)
     third = _next_place(second, steps, plane)
     return start * plane, second, third, _next_place(third, steps, plane)
@@ -42,15 +36,11 @@ def _next_place(place: int, steps: int, plane: int) -> int:
 
 
 @inline
-def four(places: np.ndarray, start: int) -> tuple[int, int, int, int]:
-    return places[start, 0], places[start, 1], places[start, 2], places[start, 3]
-
-
-@inline
 def apply_taps(source: np.ndarray, at: int, places: tuple, weights: tuple) -> Lanes:
-    first = splat(weights[0]) * load(source, at + places[0]) + splat(weights[1]) * load(source, at + places[1])
-    second = splat(weights[2]) * load(source, at + places[2]) + splat(weights[3]) * load(source, at + places[3])
-    return first + second
+    summed = splat(weights[0]) * load(source, at + places[0])
+    for tap in range(1, 4):
+        summed += splat(weights[tap]) * load(source, at + places[tap])
+    return summed
 
 
 def grid_size(reach: int, steps: int) -> int:

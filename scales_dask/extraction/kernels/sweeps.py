@@ -7,9 +7,9 @@ from numba import uint64 as index
 
 from ...core.compiled import inline, kernel
 from . import banded
-from .columns import Columns, dot, gather, ribbon_for, ribbon_rows, subtract
+from .columns import Columns, dot, gather, ribbon_for, ribbon_rows, subtract, width_of
 from .memory import zeros
-from .simd import LANES, load, splat, store, total
+from .vectors import LANES, load, splat, store, total
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
 MOST_SWEEPS = 200
@@ -34,7 +34,7 @@ def normal_equations(columns: Columns, weight: np.ndarray, prior: float) -> Norm
 
 def _band(columns: Columns) -> int:
     """The most columns of a lenslet that share one row."""
-    start, side, band = columns.start, columns.values.shape[2] // columns.width, 1
+    start, side, band = columns.start, columns.values.shape[2] // width_of(columns), 1
     bins = np.arange(start.shape[1])
     built = (bins >= columns.span[:, :1]) & (bins < columns.span[:, 1:])
     while (built[:, band:] & built[:, :-band] & (start[:, band:] - start[:, :-band] < side)).any():
@@ -47,7 +47,7 @@ def _fill(
     columns: Columns, weight: np.ndarray, prior: float, normal: Normal, ribbon: np.ndarray, weighted: np.ndarray
 ) -> None:
     """`weighted` is a ring of the last few columns times their weights, each followed by as many zeros."""
-    values, start, _, span, width = columns
+    (values, start, _, span, _), width = columns, width_of(columns)
     count, bins, length = values.shape
     matrix, band, ring = normal.matrix, normal.matrix.shape[2], len(weighted) - 1
     places = np.empty(band + 3, np.int64)
@@ -114,7 +114,7 @@ def sweep(
     `links` is the pointers, indices and strengths of a sparse matrix of neighbours. A lenslet is solved again only when
     a neighbour's step may have moved it by more than `tolerance`. Steps are in units of the noise.
     """
-    values, width = columns.values, columns.width
+    values, width = columns.values, width_of(columns)
     count, bins, length = values.shape
     pointers, neighbours, strengths = links
     flux, moved = np.zeros((count, bins)), np.zeros((count, bins), np.float32)

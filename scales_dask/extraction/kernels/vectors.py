@@ -5,18 +5,18 @@ are not checked.
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 import numba as nb
-import numpy as np
 from llvmlite import ir
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from ...core.compiled import kernel
-
 LANES = 8
+Lanes = Any  # for annotations
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
+_PAIRS, _HALVES = (0, 2, 8, 10, 4, 6, 12, 14), (0, 1, 2, 3, 8, 9, 10, 11)  # of two vectors, as x86 picks them quickest
 
 intrinsic: Any = nb.extending.intrinsic  # its stubs count the typing context as an argument
 
@@ -83,30 +83,41 @@ def total(_: Any, values: Any) -> Any:
     return nb.float32(_lanes), build
 
 
-def _define(operation: Any, instruction: str) -> None:
-    @type_callable(operation)
-    def typing(_: Any) -> Any:
-        return lambda left, right: _lanes if left == right == _lanes else None
+@intrinsic
+def totals(_: Any, array: Any, index: Any) -> Any:
+    """The `total` of each of LANES vectors in a row, in a third of the time that each alone would take."""
 
-    @lower_builtin(operation, _lanes, _lanes)
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=("contract",))
+        first = _address(context, builder, signature, args)
+        sums = [builder.load(builder.gep(first, [_INDEX(k)]), align=4) for k in range(LANES)]
+        for even, step in (_PAIRS, 1), (_PAIRS, 1), (_HALVES, 4):
+            picks = [ir.VectorType(_INDEX, LANES)([lane + side for lane in even]) for side in (0, step)]
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [builder.fadd(*(builder.shuffle_vector(*pair, pick) for pick in picks)) for pair in pairs]
+        return sums[0]
+
+    return (_lanes(array, nb.intp), build) if _is_floats(array) else None
 
 
-for _operation, _instruction in (
-    (operator.add, "fadd"),
-    (operator.iadd, "fadd"),
-    (operator.sub, "fsub"),
-    (operator.mul, "fmul"),
-):
-    _define(_operation, _instruction)
+def least(one: Lanes, other: Lanes) -> Lanes:
+    """As `np.minimum`, but NaN gives the other."""
 
 
-@kernel
-def _probe(values: np.ndarray) -> float:
-    store(values, 0, load(values, 0) * splat(2) + splat(3) - splat(1))
-    return total(load(values, 0))
+def most(one: Lanes, other: Lanes) -> Lanes:
+    """As `np.maximum`, likewise."""
 
 
-if _probe(np.arange(LANES, dtype=np.float32)) != LANES * (LANES + 1):
-    raise ImportError("the vectors give a wrong sum")
+def masked(values: Lanes, by: Lanes) -> Lanes:
+    """The values where `by` is positive, and zero elsewhere."""
+
+
+def _define(operation: Any, emit: Any) -> None:
+    type_callable(operation)(lambda _: lambda left, right: _lanes if left == right == _lanes else None)
+    lower_builtin(operation, _lanes, _lanes)(lambda context, builder, signature, args: emit(builder, *args))
+
+
+for _name, _instruction in {"add": "fadd", "iadd": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), partial(getattr(ir.IRBuilder, _instruction), flags=("contract",)))
+_define(least, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(most, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(masked, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, _VECTOR(None)), a, _VECTOR(None)))

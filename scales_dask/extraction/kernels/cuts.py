@@ -1,0 +1,273 @@
+"""Fitting the cuts of a strip of rows, trace by trace from left to right and back. Each row is a vector's lane.
+
+A row's system is tridiagonal, so all that its elimination keeps of the traces passed is the row's last cut.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.compiled import inline, kernel
+from ...core.vectors import LANES, Mask, Vector, anywhere, at_least, at_most, load, store, total, vector, where
+from ..weights import WeightedImage
+from . import profiles
+from .profiles import Sampling
+
+# What is kept of each cut. One that was not made has zeros.
+AMPLITUDE = 0  # DN/s in the row
+VARIANCE = 1  # of white noise, with what the neighbours add
+PLAIN_VARIANCE = 2  # Horne's, without them
+STRIPE_VARIANCE = 3
+COVERAGE = 4  # the share of the profile on usable pixels
+SATURATED = 5
+EVEN = 6  # the amplitude that comes of giving all usable pixels one weight
+QUANTITIES = 7
+
+# What a strip holds of each cut. The sums of `profiles.sum_cuts` turn into the solution, and _EVEN leads to its twin's.
+_PULL, _LEVEL, _DIAGONAL, _LINK, _EVEN = range(5)
+_PLAIN, _SPREAD, _X, _BIN, _BEYOND, _LEFT, WORKING = range(8, 15)
+
+CLOSEST = 3.0  # pixels: a cut beyond its trace's end gives way to any other this near
+RIDGE = 1e-5
+_ROWS = np.arange(LANES, dtype=np.float32)
+_WHOLE = np.float32(1.5 * 2**23)  # adding this rounds off a fraction
+
+
+class Cuts(NamedTuple):
+    """The fit of some traces in some rows."""
+
+    first_row: np.ndarray  # (lenslet,): at the start of a strip
+    values: np.ndarray  # (lenslet, quantity, row - first_row)
+
+
+class Tracks(NamedTuple):
+    edge_x: np.ndarray
+    edge_y: np.ndarray
+    order: np.ndarray  # the lenslets from left to right
+    ends: np.ndarray  # (2, in that order): the y at which the band begins and ends
+    spill: float  # rows beyond those that get a cut
+
+
+class Work(NamedTuple):
+    bin: np.ndarray  # (lenslet,): how far each has been followed
+    crossing: np.ndarray  # the places in `order` of the traces that cross the strip
+    strip: np.ndarray  # (trace, WORKING, row); _LEFT is the profile's first column, or 0 for no cut
+    last: np.ndarray  # (WORKING, row): of the last cut in each row
+    sampling: Sampling
+
+
+@kernel
+def fit_strips(
+    image: WeightedImage,
+    tracks: Tracks,
+    shifts: np.ndarray,
+    stripes: float,
+    prior: float,
+    work: Work,
+    cuts: Cuts,
+    models: np.ndarray,
+    gains: np.ndarray,
+) -> float:
+    """Add each shift's fall in χ² to `gains`, and return the number of cuts at the last.
+
+    `cuts` and `models` are filled unless they are empty. The latter are the light of the cuts that fit the image, and
+    of those that would fit an image of ones.
+    """
+    made = 0.0
+    for trial in range(len(shifts)):
+        made, dx, dy = 0.0, shifts[trial, 0] - image.window.x0, shifts[trial, 1] - image.window.y0
+        for top in range(0, len(image.data), LANES):
+            count, number, gain = _fit_strip(image, tracks, top, dx, top - dy, prior, work)
+            _hand_over(image, tracks, top, count, stripes, work, cuts, models)
+            made, gains[trial] = made + number, gains[trial] + gain
+    return made
+
+
+@inline
+def _fit_strip(
+    image: WeightedImage, tracks: Tracks, top: int, dx: float, y: float, prior: float, work: Work
+) -> tuple[int, float, float]:
+    """The rows from `top`, which is `y` to the tracks. Returns the numbers of traces and cuts, and the fall in χ²."""
+    count, made, gain = _list_crossing(tracks, y, work), vector(0), vector(0)
+    for i in range(0 if top else len(work.bin)):
+        work.bin[i] = 0
+    profiles.take(image.data, top, work.sampling, 0)
+    profiles.take(image.weight, top, work.sampling, 1)
+    _clear(work)
+    for n in range(count - 1, -1, -1):
+        _follow(tracks, n, dx, y, len(image.data) - top, work)
+    _clear(work)
+    for n in range(count):
+        i, own = tracks.order[work.crossing[n]], work.strip[n]
+        profiles.sum_terms(i, int(own[_BIN, 0]), int(own[_BIN, LANES - 1]), work.sampling)
+        made += _place(n, image.data.shape[1], work)
+        profiles.sum_cuts(n, work.sampling, own)
+        gain += _eliminate(own, prior, work.last)
+    _clear(work)
+    for n in range(count - 1, -1, -1):
+        _substitute(work.strip[n], work.last)
+    return count, total(made), total(gain)
+
+
+@inline
+def _hand_over(
+    image: WeightedImage,
+    tracks: Tracks,
+    top: int,
+    count: int,
+    stripes: float,
+    work: Work,
+    cuts: Cuts,
+    models: np.ndarray,
+) -> None:
+    for n in range(count if cuts.values.size else 0):
+        _keep(work.strip[n], tracks.order[work.crossing[n]], top, stripes, image, cuts)
+    if models.size:
+        profiles.clear(work.sampling)
+        for n in range(count):
+            profiles.paint(n, work.strip[n, _PULL], work.strip[n, _LEVEL], work.sampling)
+        for plane in range(len(models)):
+            profiles.give(work.sampling, plane, models[plane], top)
+        profiles.clear(work.sampling)
+
+
+@inline
+def _list_crossing(tracks: Tracks, y: float, work: Work) -> int:
+    count, low, high = 0, y - tracks.spill, y + (LANES - 1) + tracks.spill
+    for k in range(len(tracks.order)):
+        work.crossing[np.uint64(count)] = k
+        count += (tracks.ends[0, k] <= high) & (tracks.ends[1, k] >= low)
+    return count
+
+
+@inline
+def _clear(work: Work) -> None:
+    for quantity in range(WORKING):
+        store(work.last, (quantity, 0), vector(-math.inf if quantity == _X or quantity == _LEFT else 0))
+
+
+@inline
+def _swap(last: np.ndarray, quantity: int, rows: Mask, new: Vector) -> Vector:
+    """Put a new value in some rows, and return the old."""
+    old = load(last, (quantity, 0))
+    store(last, (quantity, 0), where(rows, new, old) + 0)  # the sum spares a masked store, which is slow
+    return old
+
+
+@inline
+def _follow(tracks: Tracks, n: int, dx: float, y: float, rows: int, work: Work) -> None:
+    """A trace's x and bin in each row, and whether it crosses the row without giving way to the trace on its right."""
+    k = work.crossing[n]
+    i, edge_x, edge_y, final = np.uint64(tracks.order[k]), tracks.edge_x, tracks.edge_y, tracks.edge_x.shape[1] - 2
+    b, row, first = work.bin[i], load(_ROWS, (0,)), np.float32(y)
+    while b < final and edge_y[i, np.uint64(b + 1)] < first:
+        b += 1
+    x, bins, work.bin[i], entered = vector(0), vector(0), b, np.float32(-1)
+    while entered < LANES - 1:
+        at, after = np.uint64(b), np.uint64(b + 1)
+        slope = (edge_x[i, after] - edge_x[i, at]) / (edge_y[i, after] - edge_y[i, at])
+        x = where(row > entered, (row + (first - edge_y[i, at])) * slope + edge_x[i, at], x)
+        bins = where(row > entered, b, bins)
+        b, entered = b + 1, edge_y[i, after] - first if b < final else np.float32(LANES)
+    beyond = at_least((tracks.ends[0, k] - y) - row, row + (y - tracks.ends[1, k]))
+    crosses, x, own = (beyond <= tracks.spill) & (row < rows), x + dx, work.strip[n]
+    near, other = _pass(work.last, crosses, x, beyond)
+    store(own, (_X, 0), x)
+    store(own, (_BIN, 0), bins)
+    store(own, (_BEYOND, 0), where(crosses, beyond, math.inf))
+    store(own, (_LEFT, 0), vector(crosses & ~(near & (other < beyond))))
+
+
+@inline
+def _pass(last: np.ndarray, crosses: Mask, x: Vector, beyond: Vector) -> tuple[Mask, Vector]:
+    """Make a trace the last in its rows. Returns where it may have to give way, and how far beyond its band the other is."""
+    return (beyond > 0.5) & (abs(x - _swap(last, _X, crosses, x)) < CLOSEST), _swap(last, _BEYOND, crosses, beyond)
+
+
+@inline
+def _place(n: int, columns: int, work: Work) -> Mask:
+    """Which of a trace's cuts are made, and where their profiles are to be sampled."""
+    own, weights, places = work.strip[n], work.sampling.weights, work.sampling.places
+    (_, steps, plane), width = work.sampling.splines.shape, profiles.width_of(work.sampling)
+    x, beyond = load(own, (_X, 0)), load(own, (_BEYOND, 0))
+    near, other = _pass(work.last, beyond < math.inf, x, beyond)
+    made = (load(own, (_LEFT, 0)) > 0) & ~(near & (other <= beyond)) & (x >= 0) & (x < columns)
+    x = where(made, x, 0)
+    after = _floor(x) + 1
+    left, phase = where(made, after + width // 2, 0), steps * (after - x + 0.5)
+    store(own, (_LEFT, 0), left)
+    store(places, (n, profiles.LEFT, 0), left)
+    store(
+        places, (n, profiles.UNDER, 0), at_least(at_most(left - _swap(work.last, _LEFT, made, left), width) + width, 0)
+    )
+    start, spline = _floor(phase), (load(own, (_BIN, 0)) - own[_BIN, 0]) * (steps * plane)
+    for tap in range(4):  # every `steps`-th coefficient is in one plane
+        cell = _floor((start + (tap + 0.5)) * (1 / steps))
+        store(places, (n, tap, 0), spline + (start + tap) * plane + cell * (1 - steps * plane))
+    t = phase - start
+    s = 1 - t
+    store(weights, (0, 0), s * s * s * (1 / 6))
+    store(weights, (1, 0), 2 / 3 - t * t * (1 - 0.5 * t))
+    store(weights, (2, 0), 2 / 3 - s * s * (1 - 0.5 * s))
+    store(weights, (3, 0), t * t * t * (1 / 6))
+    return made
+
+
+@inline
+def _floor(x: Vector) -> Vector:
+    """A whole number may give the one below, which is the same to a spline."""
+    return (x - 0.5 + _WHOLE) - _WHOLE
+
+
+@inline
+def _eliminate(own: np.ndarray, prior: float, last: np.ndarray) -> Vector:
+    """Take the cuts to the left out of a trace's equations, in both fits. Returns the fall in χ² that it adds."""
+    made = load(own, (_LEFT, 0)) > 0
+    for fit in range(_EVEN, -1, -_EVEN):
+        diagonal, link = (
+            load(own, (fit + _DIAGONAL, 0)) * (1 + RIDGE) + (1e-10 if fit else prior),
+            load(own, (fit + _LINK, 0)),
+        )
+        multiplier = link * load(last, (fit + _DIAGONAL, 0))
+        inverse = made / at_least(diagonal - link * multiplier, diagonal * RIDGE)
+        _settle(own, fit + _DIAGONAL, inverse, last, made)
+        for side in range(fit, fit + (1 if fit else 2)):
+            _settle(own, side, load(own, (side, 0)) - multiplier * load(last, (side, 0)), last, made)
+        store(own, (_SPREAD if fit else _PLAIN, 0), made / diagonal)
+    return load(own, (_PULL, 0)) * inverse * load(own, (_PULL, 0))
+
+
+@inline
+def _substitute(own: np.ndarray, last: np.ndarray) -> None:
+    """Solve for a trace's cuts, given those to the right. The inverse of each pivot becomes the variance."""
+    made = load(own, (_LEFT, 0)) > 0
+    for fit in range(_EVEN, -1, -_EVEN):
+        inverse = load(own, (fit + _DIAGONAL, 0))
+        multiplier = inverse * _swap(last, fit + _LINK, made, load(own, (fit + _LINK, 0)))
+        _settle(own, fit + _DIAGONAL, inverse + multiplier * multiplier * load(last, (fit + _DIAGONAL, 0)), last, made)
+        for side in range(fit, fit + (1 if fit else 2)):
+            _settle(own, side, load(own, (side, 0)) * inverse - multiplier * load(last, (side, 0)), last, made)
+
+
+@inline
+def _settle(own: np.ndarray, quantity: int, new: Vector, last: np.ndarray, made: Mask) -> None:
+    store(own, (quantity, 0), new)
+    _swap(last, quantity, made, new)
+
+
+@inline
+def _keep(own: np.ndarray, i: int, top: int, stripes: float, image: WeightedImage, cuts: Cuts) -> None:
+    values, r = cuts.values, image.window.y0 + top - cuts.first_row[i]
+    response, alone, coverage = load(own, (_LEVEL, 0)), load(own, (_PLAIN, 0)), load(own, (_EVEN + _LEVEL, 0))
+    shared = response * response - load(own, (_SPREAD, 0))  # less what is in the pixels' variances, for even weights
+    store(values, (i, AMPLITUDE, r), load(own, (_PULL, 0)))
+    store(values, (i, VARIANCE, r), load(own, (_DIAGONAL, 0)))
+    store(values, (i, PLAIN_VARIANCE, r), alone)
+    store(values, (i, STRIPE_VARIANCE, r), stripes * at_least(shared, 0))
+    store(values, (i, COVERAGE, r), coverage)
+    store(values, (i, EVEN, r), load(own, (_EVEN + _PULL, 0)))
+    for row in range(LANES if image.saturated.size and anywhere((alone > 0) & (coverage < 0.9)) else 0):
+        if own[_PLAIN, row] > 0 and own[_EVEN + _LEVEL, row] < 0.9:
+            x, pixels = int(own[_X, row]), image.saturated[top + row]
+            values[i, SATURATED, r + row] = pixels[x] | pixels[min(x + 1, len(pixels) - 1)]

@@ -1,0 +1,134 @@
+"""One trace's cross-profile in each row of a strip, summed against the image. A vector's lanes are successive pixels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.compiled import inline
+from ...core.vectors import LANES as ROWS
+from ..traces import Tables
+from .memory import zeros
+from .splines import apply_taps
+from .vectors import LANES, load, masked, splat, store, totals
+
+# After the places of the four taps: the profile's first pixel, or 0 for no cut, and where the last cut's lies under it.
+LEFT, UNDER = 4, 5
+SUMS = 8
+
+
+class Sampling(NamedTuple):
+    """The profiles' splines, and room to work. Rows of pixels have a margin of a profile's width on each side."""
+
+    profiles: np.ndarray
+    field: np.ndarray  # (lenslet, term)
+    pieces: tuple[int, ...]  # see `Tables`
+    pixels: np.ndarray  # (row, data or weight, x)
+    splines: np.ndarray  # (bin - the strip's first, steps, coefficient)
+    weights: np.ndarray  # (tap, row)
+    places: np.ndarray  # (trace, 6, row)
+    parts: np.ndarray  # (sum, row, LANES)
+    last: np.ndarray  # (row, 2 × width): the last cut's profile, between zeros
+    kept: np.ndarray  # (trace or 1, row, width)
+
+
+def sampling_for(tables: Tables, columns: int, keep: bool) -> Sampling:
+    (bins, steps, vectors, _, _), width, count = tables.profiles.shape, tables.width, len(tables.field)
+    return Sampling(
+        tables.profiles,
+        tables.field,
+        tables.pieces,
+        zeros((ROWS, 2, columns + 2 * width)),
+        zeros((bins, steps, vectors * LANES)),
+        zeros((4, ROWS)),
+        np.empty((count, 6, ROWS), np.uint16),
+        zeros((SUMS, ROWS, LANES)),
+        zeros((ROWS + 1, 2 * width)),
+        np.empty((max(count * keep, 1), ROWS, width), np.float32),
+    )
+
+
+@inline
+def width_of(sampling: Sampling) -> int:
+    return LANES * len(sampling.pieces)
+
+
+@inline
+def take(image: np.ndarray, top: int, sampling: Sampling, plane: int) -> None:
+    """Copy a strip of an image into `pixels`."""
+    for r in range(min(ROWS, len(image) - top)):
+        source, target = image[top + r], sampling.pixels[r, plane, width_of(sampling) :]
+        for x in range(len(source)):
+            target[x] = source[x]
+
+
+@inline
+def give(sampling: Sampling, plane: int, image: np.ndarray, top: int) -> None:
+    """The reverse of `take`."""
+    for r in range(min(ROWS, len(image) - top)):
+        source, target = sampling.pixels[r, plane, width_of(sampling) :], image[top + r]
+        for x in range(len(target)):
+            target[x] = source[x]
+
+
+@inline
+def clear(sampling: Sampling) -> None:
+    for k in range(0, sampling.pixels.size, LANES):
+        store(sampling.pixels, k, splat(0))
+
+
+@inline
+def sum_terms(i: int, first: int, final: int, sampling: Sampling) -> None:
+    """A lenslet's splines in these bins."""
+    profiles, field, size = sampling.profiles, sampling.field, sampling.splines[0].size
+    terms = splat(field[i, 1]), splat(field[i, 2]), splat(field[i, 3]), splat(field[i, 4]), splat(field[i, 5])
+    for k in range(first * size, (final + 1) * size, LANES):
+        summed = load(profiles, 6 * k)
+        for term in range(5):
+            summed += terms[term] * load(profiles, 6 * k + (term + 1) * LANES)
+        store(sampling.splines, k - first * size, summed)
+
+
+@inline
+def sum_cuts(n: int, sampling: Sampling, sums: np.ndarray) -> None:
+    """For the strip's nth trace: ΣwPd, ΣwP, ΣwP² and ΣwPQ, and then the same with w = 1 for usable pixels.
+
+    Q is the profile of the last cut in the row.
+    """
+    pixels, splines, taps, places, parts, last, kept = sampling[3:]
+    width, plane, slot, at = width_of(sampling), pixels.shape[2], min(n, len(kept) - 1) * ROWS, np.uint64(n)
+    for r in range(ROWS):
+        pull = level = diagonal = link = even_pull = coverage = even_diagonal = even_link = splat(-0.0)
+        if places[at, LEFT, r]:
+            pixel, before = 2 * r * plane + places[at, LEFT, r], 2 * r * width + places[at, UNDER, r]
+            four = places[at, 0, r], places[at, 1, r], places[at, 2, r], places[at, 3, r]
+            weights = taps[0, r], taps[1, r], taps[2, r], taps[3, r]
+            for k in range(0, width, LANES):
+                profile, other = apply_taps(splines, k, four, weights), load(last, before + k)
+                data, weight = load(pixels, pixel + k), load(pixels, pixel + plane + k)
+                weighted, usable = profile * weight, masked(profile, weight)
+                pull, level = pull + weighted * data, level + weighted
+                diagonal, link = diagonal + weighted * profile, link + weighted * other
+                even_pull, coverage = even_pull + usable * data, coverage + usable
+                even_diagonal, even_link = even_diagonal + usable * profile, even_link + usable * other
+                store(kept, (slot + r) * width + k, profile)
+            for k in range(0, width, LANES):
+                store(last, (2 * r + 1) * width + k, load(kept, (slot + r) * width + k))
+        found = pull, level, diagonal, link, even_pull, coverage, even_diagonal, even_link
+        for k in range(SUMS):
+            store(parts, (k * ROWS + r) * LANES, found[k])
+    for k in range(0, SUMS * ROWS, LANES):
+        store(sums, k, totals(parts, k * LANES))
+
+
+@inline
+def paint(n: int, one: np.ndarray, other: np.ndarray, sampling: Sampling) -> None:
+    """Add the nth trace's profiles, times two sets of amplitudes, to the two planes of `pixels`."""
+    pixels, width, plane = sampling.pixels, width_of(sampling), sampling.pixels.shape[2]
+    for r in range(ROWS):
+        left, first, second = sampling.places[np.uint64(n), LEFT, r], splat(one[r]), splat(other[r])
+        if not left:
+            continue
+        for k in range(0, width, LANES):
+            profile, at = load(sampling.kept, (n * ROWS + r) * width + k), 2 * r * plane + left + k
+            store(pixels, at, load(pixels, at) + first * profile)
+            store(pixels, at + plane, load(pixels, at + plane) + second * profile)
