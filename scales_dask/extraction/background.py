@@ -7,6 +7,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import uniform_filter
 
+from ..core import robust
+from ..core.compiled import kernel
 from ..core.verdict import Finding, graded
 from ..instrument.geometry import CHANNELS
 from .gaps import CELL, COUNT, LIGHT, NOISE, PRECISION, PULL, SQUARES, Gaps
@@ -28,29 +30,29 @@ class Background(NamedTuple):
 
 
 def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> Background:
-    """`level` has been taken off already. What is switched off is still fitted, to say what leaving it in costs."""
-    segments = np.concatenate([band.segments for band in bands], axis=1)
-    pull, precision = segments[PULL].copy(), segments[PRECISION].copy()
+    """`level` has been taken off already. What is switched off is still fitted, to say what leaving it in costs.
+
+    Each band but the last has whole cells.
+    """
+    pull, precision = (np.concatenate([band.segments[quantity] for band in bands]) for quantity in (PULL, PRECISION))
     (height, cells), width = pull.shape, bands[0].columns.shape[1]
-    light = _in_cells(segments[LIGHT]) / CELL**2
+    light = np.concatenate([_in_cells(band.segments[LIGHT]) for band in bands]) / CELL**2
     channel = np.minimum((np.arange(cells) + 0.5) * CELL * CHANNELS // width, CHANNELS - 1).astype(int)
     by_channel, terms = np.eye(CHANNELS, dtype=np.float32)[channel], wing_terms(light)
     # The channels' offsets are steps, which would spoil the surface unless they are fitted with it.
-    terms = np.concatenate([terms, np.broadcast_to(by_channel.T[:, None], (CHANNELS, *light.shape))])
-    rows = np.zeros((height, CHANNELS), np.float32)
-    belief = None
+    terms = np.concatenate([terms, np.broadcast_to(by_channel.T[:, None], (CHANNELS, *light.shape))], dtype=float)
+    rows, left, belief = np.zeros((height, CHANNELS), np.float32), pull.copy(), None
+    ends = np.searchsorted(channel, np.arange(CHANNELS + 1))
     for final in (False, True):
-        left = pull - precision * rows.take(channel, axis=1)
         surface, wings, steps, variance, belief = _fit_smooth(_in_cells(left), _in_cells(precision), terms, belief)
-        left = pull - precision * (surface + wings + steps[channel]).repeat(CELL, axis=0)[:height]
+        fitted = surface + wings + steps[channel]
+        _subtract(pull, precision, fitted, 0 * rows, ends, left)
         rows, row_variance = row_offsets(left @ by_channel, precision @ by_channel)
-        left -= precision * rows.take(channel, axis=1)
-        if not final:  # a hit or a hot pixel that the flags missed
-            trust = precision / np.maximum(left * left / OUTLIER**2, precision + np.float32(1e-30))
-            pull *= trust
-            precision *= trust
-    total = (surface + wings + steps[channel]).repeat(CELL, axis=0)[:height] + rows.take(channel, axis=1)
-    columns = _column_offsets(bands, segments[PRECISION], total)
+        _subtract(pull, precision, fitted, rows, ends, left)
+        if not final:
+            _distrust_outliers(pull.ravel(), precision.ravel(), left.ravel())
+            _subtract(pull, precision, 0 * fitted, rows, ends, left)
+    columns = _column_offsets(bands, fitted, rows, ends)
 
     lit = _lit(light)
     middle = float(np.average(surface + steps.mean(), weights=lit))
@@ -60,11 +62,12 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
         "wings": (wings - np.average(wings, weights=lit), "the psflets' wings were"),
         "stripes": ((_in_cells(stripes) / CELL).take(channel, axis=1), "the stripes were"),
     }
-    noise = float(np.sqrt(segments[COUNT].sum() / max(segments[PRECISION].sum(), 1e-30)))
+    pixels, information = (sum(band.segments[quantity].sum() for band in bands) for quantity in (COUNT, PRECISION))
+    noise = float(np.sqrt(pixels / max(information, 1e-30)))
     # A background changes a spectrum by about its share of this.
     scale = uniform_filter(np.maximum(light, 0), 3) + noise
     findings = list(_judge_pattern(left, precision, lit, scale))
-    findings += _judge_scatter(segments, float(stripes.var()))
+    findings += _judge_scatter(np.concatenate([band.segments[:, ::4] for band in bands], axis=1), float(stripes.var()))
     smooth = np.full(light.shape, level + middle + np.average(wings, weights=lit), np.float32)
     for name, (effect, words) in effects.items():
         if name in skip:
@@ -76,6 +79,28 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
     if "stripes" in skip:
         return Background(_offsets(smooth, 0 * stripes, 0 * columns), mean, variance, None, tuple(findings))
     return Background(_offsets(smooth, stripes, columns), mean, variance, row_variance, tuple(findings))
+
+
+@kernel
+def _subtract(
+    pull: np.ndarray, precision: np.ndarray, smooth: np.ndarray, rows: np.ndarray, ends: np.ndarray, left: np.ndarray
+) -> None:
+    """The pull that is `left` without a level in each cell and an offset in each row of the channels between `ends`."""
+    for y in range(len(pull)):
+        for channel in range(CHANNELS):
+            offset, cell = rows[y, channel], y // CELL
+            for x in range(np.uint64(ends[channel]), np.uint64(ends[channel + 1])):
+                left[y, x] = pull[y, x] - precision[y, x] * (smooth[cell, x] + offset)
+
+
+@kernel
+def _distrust_outliers(pull: np.ndarray, precision: np.ndarray, left: np.ndarray) -> None:
+    """As of a hit or a hot pixel that the flags missed. All arrays are flattened."""
+    for k in range(len(pull)):
+        misfit, least = left[k] * left[k] * np.float32(OUTLIER**-2), precision[k] + np.float32(1e-30)
+        trust = precision[k] / (misfit if misfit > least else least)
+        pull[k] *= trust
+        precision[k] *= trust
 
 
 def _in_cells(segments: np.ndarray) -> np.ndarray:
@@ -109,7 +134,7 @@ def _fit_smooth(
     pair[first, second] = pair[second, first] = np.arange(len(first))
     pairs_y, pairs_x = (basis[:, first] * basis[:, second] for basis in (along_y, along_x))
     among = (pairs_y.T @ precision @ pairs_x).take(pair[i][:, i] * len(first) + pair[j][:, j])
-    flat = terms.reshape(len(terms), -1).astype(float)
+    flat = terms.reshape(len(terms), -1)
     weighted = flat * precision.ravel()
     mixed = projected(weighted.reshape(terms.shape))
     normal = np.block([[among, mixed.T], [mixed, weighted @ flat.T]])
@@ -135,15 +160,18 @@ def _fit_smooth(
     return surface.astype(np.float32), wings.astype(np.float32), steps.astype(np.float32), variance, belief
 
 
-def _column_offsets(bands: Sequence[Gaps], precision: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+def _column_offsets(bands: Sequence[Gaps], smooth: np.ndarray, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """From what each band of rows has left in each column. A band that differs from the rest counts for less."""
-    starts = np.cumsum([0, *(band.segments.shape[1] for band in bands[:-1])])
-    known = np.add.reduceat(precision * fitted, starts) / (np.add.reduceat(precision, starts) + 1e-30)
-    pull, precision = np.array([band.columns for band in bands]).swapaxes(0, 1)
-    pull = pull - precision * known.repeat(CELL, axis=1)[:, : pull.shape[1]]
+    known, y = [], 0
+    for own in (band.segments[PRECISION] for band in bands):
+        _subtract(0 * own, own, smooth[y // CELL :], rows[y:], ends, left := np.empty_like(own))
+        known.append(-left.sum(axis=0) / (own.sum(axis=0) + 1e-30))
+        y += len(own)
+    pull, precision = np.array([band.columns for band in bands]).swapaxes(0, 1).copy()
+    pull -= precision * np.repeat(known, CELL, axis=1)[:, : pull.shape[1]]
     left = pull - precision * shrunk(pull.sum(axis=0), precision.sum(axis=0))[0]
-    trust = precision / np.maximum(left * left / OUTLIER**2, precision + np.float32(1e-30))
-    return shrunk((trust * pull).sum(axis=0), (trust * precision).sum(axis=0))[0]
+    _distrust_outliers(pull.ravel(), precision.ravel(), left.astype(np.float32).ravel())
+    return shrunk(pull.sum(axis=0), precision.sum(axis=0))[0]
 
 
 def _offsets(smooth: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Offsets:
@@ -166,12 +194,14 @@ def _judge_pattern(left: np.ndarray, precision: np.ndarray, lit: np.ndarray, sca
 
 def _judge_scatter(segments: np.ndarray, stripes: float) -> Iterator[Finding]:
     """Faint pixels should scatter as their variance says, which may include that of the stripes."""
-    few = segments[:, ::4].reshape(len(segments), -1)
-    few = few[:, (few[COUNT] == CELL) & (few[NOISE] > 0.8 * CELL)]
+    few = segments.reshape(len(segments), -1)
+    few = few.compress((few[COUNT] == CELL) & (few[NOISE] > 0.8 * CELL), axis=1)
     if few.shape[1] > 200:
         scatter = (few[SQUARES] - few[PULL] ** 2 / (few[PRECISION] + 1e-30)) / few[NOISE]
-        ratio = float(np.sqrt(max(np.median(scatter), 1e-6) / 0.65))  # that is the median, after the cuts and a level
-        white = np.sqrt(max(1 - stripes * np.median(few[PRECISION] / few[NOISE]) * 2, 0.1))
+        ratio = float(
+            np.sqrt(max(float(robust.median(scatter)), 1e-6) / 0.65)
+        )  # that is the median, after the cuts and a level
+        white = np.sqrt(max(1 - stripes * robust.median(few[PRECISION] / few[NOISE]) * 2, 0.1))
         words = f"faint pixels scatter by {ratio:.1f} times their errors, so the errors are wrong"
         yield from graded(max(ratio, 0.9 * white / ratio), 1.35, 2.5, words)
 

@@ -130,7 +130,7 @@ def _make_blocks(part: xr.Dataset, bins: int | None, side: int | None) -> Blocks
     traces, blocks = build_traces(part, bins), []
     owner = np.empty(len(traces.lenslets), int)
     for number, own in enumerate(partition(traces, side)):
-        fitted = with_halo(own, traces.coupling)
+        fitted = with_halo(own, traces.links)
         blocks.append(Block(traces.only(fitted), np.isin(fitted, own)))
         owner[own] = number
     chunks, owner = _chunks(traces, side), traces.optics.on_grid(owner, -1)

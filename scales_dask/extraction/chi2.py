@@ -19,8 +19,8 @@ TOLERANCE = 0.01  # of the noise: a step that is not worth telling the neighbour
 
 class Chi2Fit(NamedTuple):
     spectra: Spectra
-    model: np.ndarray  # of the block's own lenslets, in the image's window
-    residual: np.ndarray
+    model: np.ndarray  # of the block's own lenslets, in the residual's window
+    residual: WeightedImage
 
 
 def lower_bound(bounds: Bounds) -> float:
@@ -35,7 +35,7 @@ def upper_bounds(optimal: Spectra, traces: Traces) -> np.ndarray:
     around = np.ones(2 * int(np.ceil(traces.optics.fwhm / traces.bins.width)) + 1, np.float32)
     flux = np.where(optimal.dq & flags.DO_NOT_USE, np.nan, np.maximum(optimal.flux, 0))
     light, variance = (correlate1d(a, around, mode="constant") for a in (flux, optimal.covariance[0]))
-    return np.nan_to_num(2 * light + 10 * np.sqrt(variance), nan=np.inf)
+    return np.fmin(2 * light + 10 * np.sqrt(variance), np.inf)
 
 
 def fit_chi2(
@@ -53,7 +53,8 @@ def fit_chi2(
     problem = pose(image, traces, prior)
     fitted, own = np.flatnonzero(problem.present), own[problem.present]
     spectra.covariance[:, fitted[own]] = covariances(problem.normal, problem.columns.span, np.flatnonzero(own), lags)
-    residual = problem.window.cut(image.data, image.window)
+    model = problem.window.cut(image.data, image.window)
+    residual = model.copy()
     upper = upper_bounds(optimal.spectra, traces)[fitted] if bounds == "paper" else None
     flux, still_moving = problem.solve(residual, TOLERANCE, lower_bound(bounds), upper)
     active = problem.normal.active
@@ -66,7 +67,6 @@ def fit_chi2(
         band[:, : band.shape[1] - lag] *= spread[:, lag:] * spread[:, : band.shape[1] - lag]
     if extra:
         spectra = smoothed(spectra, STEPS, traces.lags)
-    model = problem.window.cut(image.data, image.window)
     model -= residual
     problem.take_out(flux, np.flatnonzero(~own), model)  # the halo has far fewer lenslets to draw than the block
-    return Chi2Fit(spectra, *(image.window.cut(each, problem.window) for each in (model, residual)))
+    return Chi2Fit(spectra, model, WeightedImage(residual, problem.weight, image.saturated[:0], problem.window))

@@ -74,5 +74,10 @@ def with_flat_error(
         return variance, correlation
     total = np.maximum(variance + np.float32(share) * flux * flux, variance * np.float32(1e-4))
     with np.errstate(invalid="ignore"):
-        scale = np.nan_to_num(np.sqrt(variance / total), copy=False)
-    return total, np.stack([band * scale * ahead(scale, lag) for lag, band in enumerate(correlation, 1)])
+        scale = np.sqrt(variance / total)
+    scale[np.isnan(scale)] = 0
+    scaled = correlation * scale
+    for lag, band in enumerate(scaled, 1):
+        band[:-lag] *= scale[lag:]
+        band[-lag:] = 0
+    return total, scaled

@@ -156,7 +156,7 @@ def _build(
         rows = [tiles[i] for i in own]
         block = graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, rows, terms, skip)
         if options.method == "chi2":
-            block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, rows, block, terms, options)
+            block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, block, terms, options)
         blocks.append(block)
     if options.method == "chi2":
         models = []

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .kernels.columns import Columns, build_columns, ribbon_for, take_out
-from .kernels.sweeps import Normal, normal_equations, sweep
+from .kernels.sweeps import Links, Normal, normal_equations, sweep
 from .traces import Traces
 from .weights import WeightedImage
 from .window import Window
-
-CAUTION = 100  # times a link's strength: masked pixels and uneven weights can make it far stronger
 
 
 @dataclass(frozen=True)
@@ -20,15 +18,16 @@ class Problem:
     window: Window  # that holds the columns
     weight: np.ndarray  # in the window
     normal: Normal
-    links: tuple[np.ndarray, np.ndarray, np.ndarray]
+    links: Links
 
     def solve(
         self, image: np.ndarray, tolerance: float, lower: float = -np.inf, upper: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit an image of the window, which becomes the residual. See `sweep`."""
+        """Fit an image of the window, which becomes the residual. Returns the fluxes, and any unsettled steps."""
         if upper is None:
             upper = np.full(self.normal.active.shape, np.inf, np.float32)
-        return sweep(self.columns, self.normal, self.links, self.weight, image, lower, upper, tolerance)
+        flux, moved, waiting = sweep(self.columns, self.normal, self.links, self.weight, image, lower, upper, tolerance)
+        return flux, moved * waiting[self.links.fitted, None]
 
     def take_out(self, flux: np.ndarray, lenslets: np.ndarray, image: np.ndarray) -> None:
         """Subtract these lenslets' fluxes from an image of the window."""
@@ -43,7 +42,7 @@ def pose(image: WeightedImage, traces: Traces, prior: float) -> Problem:
     """`prior` is the inverse variance of a voxel that no pixel sees."""
     columns, window, present = build_columns(traces.tables, traces.shift, image.window)
     weight = window.cut(image.weight, image.window)
-    links = traces.coupling if present.all() else traces.coupling[present][:, present]
-    normal = normal_equations(columns, weight, prior)
-    lists = links.indptr.astype(int), links.indices.astype(int), np.minimum(CAUTION * links.data, 1)
-    return Problem(present, columns, window, weight, normal, lists)
+    links = Links(traces.links.indptr, traces.links.indices, traces.links.data, traces.lenslets[present])
+    return Problem(
+        present, columns, window, weight, normal_equations(columns, weight, prior, traces.tables.band), links
+    )

@@ -7,6 +7,7 @@ miss its peak. Equal weights are noisier but conserve flux, so they measure what
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as index
 from scipy import ndimage
 
 from ..core.compiled import kernel
@@ -49,13 +50,13 @@ def left_in(residual: WeightedImage, traces: Traces, lenslets: np.ndarray, prior
 def find_lines(flux: np.ndarray, variance: np.ndarray, usable: np.ndarray, width: float) -> Lines | None:
     """The features of (lenslet, bin) spectra that may have lost more than their noise. Bins are `width` pixels."""
     step = max(round(CONTINUUM / width), 1)
-    variance = np.where(usable, variance, np.float32(np.nan))
-    risk = _risk(flux, variance, step)
-    sharp = risk > 0
-    lenslets = np.flatnonzero(sharp.any(axis=1))
+    (variance := variance.copy())[~usable] = np.nan
+    _find_risk(flux, variance, step, risk := np.zeros_like(flux))
+    lenslets = np.unique(np.flatnonzero(risk > 0) // flux.shape[1])
     if not len(lenslets):
         return None
-    sharp, risk, variance = sharp[lenslets], risk[lenslets], variance[lenslets]
+    risk, variance = risk[lenslets], variance[lenslets]
+    sharp = risk > 0
     strength = np.where(sharp, risk * variance, 0)  # a line makes the bins beside it look like dips, and outranks them
     peaks = sharp & (strength == ndimage.maximum_filter1d(strength, 2 * step + 1, axis=1))
     distance, (_, nearest) = ndimage.distance_transform_edt(~peaks, (2 * REACH, width), return_indices=True)
@@ -66,15 +67,17 @@ def find_lines(flux: np.ndarray, variance: np.ndarray, usable: np.ndarray, width
 
 
 @kernel
-def _risk(flux: np.ndarray, variance: np.ndarray, step: int) -> np.ndarray:
+def _find_risk(flux: np.ndarray, variance: np.ndarray, step: int, risk: np.ndarray) -> None:
     """What each voxel may have lost, where that exceeds its noise. One with no data is NaN, and never counts."""
-    risk, last = np.zeros_like(flux), flux.shape[1] - 1
-    for i in range(len(flux)):
-        for b in range(last + 1):
-            low, high, own = max(b - step, 0), min(b + step, last), variance[i, b]
-            around, height = (variance[i, low] + variance[i, high]) / 2, flux[i, b] - (flux[i, low] + flux[i, high]) / 2
-            most = LOSS * height * (own - around) / min(own, around)  # which spares most voxels the logarithm
+    last, half = flux.shape[1] - 1, np.float32(0.5)
+    for i in range(index(len(flux))):
+        for at in range(last + 1):
+            b, low, high = index(at), index(max(at - step, 0)), index(min(at + step, last))
+            own, around = variance[i, b], half * (variance[i, low] + variance[i, high])
+            height = flux[i, b] - half * (flux[i, low] + flux[i, high])
+            most = (
+                np.float32(LOSS) * height * (own - around) / min(own, around)
+            )  # which spares most voxels the logarithm
             if most * most > own:
                 lost = LOSS * height * np.log(own / around)
                 risk[i, b] = lost if lost > np.sqrt(own + around / 2) else 0
-    return risk

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.vectors import LANES
 from .kernels.cuts import QUANTITIES, WORKING, Cuts, Tracks, Work, fit_strips
-from .kernels.memory import zeros
+from .kernels.memory import empty, zeros
 from .kernels.profiles import sampling_for
 from .traces import Traces
 from .weights import WeightedImage
@@ -31,7 +31,7 @@ def fit_cuts(image: WeightedImage, traces: Traces, stripes: float, prior: float)
 
 def model_rows(image: WeightedImage, traces: Traces, prior: float) -> np.ndarray:
     """The image of the cuts that fit this one, and that of those that would fit an image of ones."""
-    models = zeros((2, *image.data.shape))
+    models = empty((2, *image.data.shape))
     _fit(image, traces, traces.shift[None], traces.spill, 0.0, prior, models=models)
     return models
 
@@ -55,8 +55,10 @@ def _fit(
     tracks = Tracks(
         tables.edge_x, tables.edge_y, order, np.stack([tables.edge_y[order, end] for end in (0, -1)]), spill
     )
-    counts, strip = np.zeros((2, len(order)), int), zeros((len(order) + 1, WORKING, LANES))
-    work = Work(*counts, strip[1:], strip[0], sampling_for(tables, image.data.shape[1], keep=bool(models.size)))
+    counts, strip = np.zeros((2, len(order)), int), empty((len(order) + 1, WORKING, LANES))
+    work = Work(
+        counts[0], counts[1], strip[1:], strip[0], sampling_for(tables, image.data.shape[1], keep=bool(models.size))
+    )
     if not (cuts.values.size and image.saturated.any()):
         image = image._replace(saturated=image.saturated[:0])
-    return gains, fit_strips(image, tracks, np.array(shifts, float), stripes, prior, work, cuts, models, gains)
+    return gains, fit_strips(image, tracks, np.array(shifts, float), float(stripes), prior, work, cuts, models, gains)

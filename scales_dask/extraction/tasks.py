@@ -16,7 +16,7 @@ from .optimal import fit_cuts
 from .options import ExtractOptions
 from .rebin import Optimal, Spectra, optimal_spectra
 from .ringing import damp_ringing
-from .weights import Tile, as_tile
+from .weights import Tile, WeightedImage, as_tile
 from .window import Window
 
 
@@ -31,6 +31,7 @@ class BlockSpectra(NamedTuple):
 class OptimalBlock(NamedTuple):
     own: BlockSpectra
     optimal: Optimal  # with the halo
+    image: WeightedImage
     lines: Lines | None
 
 
@@ -42,8 +43,8 @@ class Chi2Block(NamedTuple):
 
 def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
     traces, _ = block = _moved(setup.blocks.blocks[number], terms)
-    cuts = fit_cuts(terms.image(tiles, traces), traces, terms.stripes.near, terms.alignment.prior)
-    optimal = optimal_spectra(cuts, traces)
+    image = terms.image(tiles, traces)
+    optimal = optimal_spectra(fit_cuts(image, traces, terms.stripes.near, terms.alignment.prior), traces)
     flux, covariance, dq = optimal.spectra
     usable = dq & flags.DO_NOT_USE == 0
     if lines := None if "lines" in skip else find_lines(flux, covariance[0], usable, traces.bins.width):
@@ -51,20 +52,18 @@ def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerm
     kept = _own(block, optimal.spectra, optimal)
     if "curvature" not in skip:
         kept = kept._replace(spectra=smoothed(kept.spectra, -traces.sharpening, traces.lags))
-    return OptimalBlock(kept, optimal, lines)
+    return OptimalBlock(kept, optimal, image, lines)
 
 
-def chi2_block(
-    setup: Setup, number: int, tiles: list[Tile], first: OptimalBlock, terms: FrameTerms, options: ExtractOptions
-) -> Chi2Block:
+def chi2_block(setup: Setup, number: int, first: OptimalBlock, terms: FrameTerms, options: ExtractOptions) -> Chi2Block:
     traces, own = block = _moved(setup.blocks.blocks[number], terms)
-    image, prior = terms.image(tiles, traces), terms.alignment.prior
-    fit = fit_chi2(image, traces, own, first.optimal, prior, options)
+    prior = terms.alignment.prior
+    fit = fit_chi2(first.image, traces, own, first.optimal, prior, options)
     if lines := first.lines:
-        missed = left_in(image._replace(data=fit.residual), traces, lines.lenslets, prior)
+        missed = left_in(fit.residual, traces, lines.lenslets, prior)
         lines.restore(fit.spectra.flux, missed, lower_bound(options.bounds))
         damp_ringing(fit.spectra.flux, fit.spectra.covariance[0], first.optimal.spectra.flux, lines.voxels)
-    return Chi2Block(_own(block, fit.spectra, first.optimal), image.window, fit.model)
+    return Chi2Block(_own(block, fit.spectra, first.optimal), fit.residual.window, fit.model)
 
 
 def model_tile(tile: Tile, blocks: Sequence[Chi2Block], terms: FrameTerms, images: bool) -> dict[str, np.ndarray]:

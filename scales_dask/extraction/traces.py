@@ -11,8 +11,8 @@ from scipy import fft, sparse
 from .bins import Bins, choose_bins
 from .coupling import couple
 from .kernels.memory import aligned
-from .kernels.vectors import LANES
 from .kernels.splines import grid_size, offsets, reach_of, resized
+from .kernels.vectors import LANES
 from .psflet import Optics
 from .window import Window
 
@@ -34,6 +34,7 @@ class Tables(NamedTuple):
     profiles: np.ndarray  # (bin, steps, vector, term, LANES): splines of a cut along a detector row
     reach: int  # a voxel covers this many rows above and below its central one
     width: int  # and this many pixels of each row, about the trace
+    band: int  # a voxel shares light with fewer than this many of those that follow it; a multiple of four
 
     @property
     def pieces(self) -> tuple[int, ...]:
@@ -58,7 +59,7 @@ class Traces:
     across: np.ndarray  # the unit vector (x, y) at right angles to the traces, toward +x
     lenslets: np.ndarray  # their places in the lists of `optics`
     tables: Tables
-    links: sparse.csr_array  # `coupling` of all lenslets
+    links: sparse.csr_array  # of all lenslets: about how much of one's light another's fit takes up
     sharpening: np.ndarray  # (bin - 1,): the share of their difference by which optimal bins are drawn apart
     shift: np.ndarray  # (x, y), which the tables do not include
 
@@ -88,16 +89,11 @@ class Traces:
         return np.argsort(self.tables.x[:, middle] * self.across[0] + self.tables.y[:, middle] * self.across[1])
 
     @cached_property
-    def coupling(self) -> sparse.csr_array:
-        """For each pair of traces that share pixels, about how much of one's light the other's fit takes up."""
-        return self.links[self.lenslets][:, self.lenslets]
-
-    @cached_property
     def boxes(self) -> np.ndarray:
-        """Each trace's least and greatest y and x."""
-        return np.stack(
-            [end(edge, axis=1) for edge in (self.tables.edge_y, self.tables.edge_x) for end in (np.min, np.max)]
-        )
+        """Each trace's least and greatest y and x, the latter among a few places along it."""
+        y, last = self.tables.edge_y, self.tables.x.shape[1]
+        x = np.array([self.tables.edge_x[:, last * k // 6] for k in range(7)])
+        return np.array([y[:, 0], y[:, -1], x.min(axis=0), x.max(axis=0)])
 
     def _near(self, window: Window, flexure: Flexure) -> np.ndarray:
         """The lenslets whose light may reach the window after a flexure."""
@@ -160,7 +156,10 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     arrays = (*at_centres, *at_edges, optics.centroids(edges), terms)
     x, y, edge_x, edge_y, lean, terms = (np.array(a, np.float32, order="C") for a in arrays)
     stamp_table, profile_table = _planes(np.array(stamps), width, optics.steps), aligned(np.array(profiles))
-    tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width)
+    extent, band = 2 * optics.radius + 1, 4  # beyond that, two columns overlap by less than rounding
+    while (y[:, band:] - y[:, :-band] < extent).any():
+        band += 4
+    tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width, band)
     dx, dy = ((edge[:, -1] - edge[:, 0]).mean() for edge in (edge_x, edge_y))
     across = np.array([dy, -dx], float) / np.hypot(dx, dy)
     links, lengths = couple(edge_x, edge_y, optics, across[0]), np.hypot(*spans).mean(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core import flags
 from ..core.compiled import kernel
 from ..core.variables import SLOPE_TYPES
-from .window import Window
+from .window import NOWHERE, Window
 
 
 class Tile(NamedTuple):
@@ -52,12 +52,14 @@ def weigh(
     tiles: Sequence[Tile], window: Window | None = None, rows: np.ndarray | None = None, offsets: Offsets | None = None
 ) -> WeightedImage:
     """A window of the slope, by default all that the tiles hold, or only some of its rows. No tile, no weight."""
-    window = window or Window(tiles[0].y0, tiles[-1].y0 + len(tiles[-1].rate), 0, tiles[0].rate.shape[1])
+    held = Window(tiles[0].y0, tiles[-1].y0 + len(tiles[-1].rate), 0, tiles[0].rate.shape[1]) if tiles else NOWHERE
+    window = window or held
     rows = np.arange(window.y0, window.y1) if rows is None else rows
     shape = (len(rows), window.shape[1])
-    image = WeightedImage(np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.bool_), window)
-    offsets = offsets or uniform(0, (1, tiles[0].rate.shape[1] if tiles else 0))
-    for tile in tiles:
+    new = np.empty if window.common(held) == window else np.zeros
+    image = WeightedImage(new(shape, np.float32), new(shape, np.float32), new(shape, np.bool_), window)
+    offsets = offsets or uniform(0, (1, held.x1))
+    for tile in (tile for tile in tiles if tile.y0 < window.y1 and tile.y0 + len(tile.rate) > window.y0):
         _weigh(tile, rows, offsets, image)
     return image
 

@@ -36,7 +36,11 @@ class Window(NamedTuple):
 
     def cut(self, image: np.ndarray, window: "Window") -> np.ndarray:
         """A copy of this window from an image of another, with zeros beyond that one."""
-        copy, common = np.zeros(self.shape, np.float32), self.common(window)
+        common = self.common(window)
+        copy = (np.empty if common == self else np.zeros)(self.shape, np.float32)
         if min(common.shape) > 0:
             copy[common.inside(self)] = image[common.inside(window)]
         return copy
+
+
+NOWHERE = Window(0, 0, 0, 0)

@@ -12,10 +12,10 @@ from numba import uint64 as index
 
 from ...core.compiled import inline, kernel
 from ..traces import Tables
-from ..window import Window
+from ..window import NOWHERE, Window
 from .memory import borrowed, zeros
-from .vectors import LANES, Lanes, load, splat, store, total
 from .splines import apply_taps, places_of, taps
+from .vectors import LANES, Lanes, load, prefetch, splat, store, total
 
 GROUP = 64  # lenslets that are drawn bin by bin: both a bin's terms and their columns then stay in the cache
 
@@ -38,7 +38,7 @@ def build_columns(tables: Tables, shift: np.ndarray, within: Window) -> tuple[Co
     span = np.stack([near.argmax(axis=1), near.shape[1] - near[:, ::-1].argmax(axis=1)], axis=1)
     slope = np.diff(tables.edge_x[present]) / np.diff(tables.edge_y[present])
     start, rows, left = _lay_ribbons(x, y, slope, span, reach, tables.width)
-    window = Window(0, 0, 0, 0)
+    window = NOWHERE
     if present.any():
         window = Window(int(rows.min()), int(rows.max()) + 1, int(left.min()), int(left.max()) + tables.width)
     ribbon = (rows - window.y0) * window.shape[1] + left - window.x0
@@ -132,6 +132,7 @@ def _sample_pixels(rows: np.ndarray, b: int, i: int, x: float, steps: int, left:
     centre, phase, weights = taps(x, steps)
     across, column, first = places_of(phase, steps, 2 * width), (np.int64(i) * bins + b) * length, columns.start[i, b]
     for r in range(len(rows) - 1):
+        prefetch(columns.values, column + bins * length + r * width)  # the next lenslet's
         at = r * steps * 2 * width + min(max(left[i, index(first + r)] - centre + 3 * width // 2 - 1, 0), 2 * width - 2)
         for k in range(0, width, LANES):
             store(columns.values, column + r * width + k, apply_taps(rows, at + k, across, weights))
@@ -162,15 +163,14 @@ def gather(columns: Columns, i: int, image: np.ndarray, ribbon: np.ndarray) -> N
 
 
 @inline
-def dot(one: np.ndarray, one_at: int, other: np.ndarray, other_at: int, length: int) -> float:
-    first = second = splat(0)
-    pairs = length - length % (2 * LANES)
-    for k in range(0, pairs, 2 * LANES):
-        first += load(one, one_at + k) * load(other, other_at + k)
-        second += load(one, one_at + k + LANES) * load(other, other_at + k + LANES)
-    if pairs < length:
-        first += load(one, one_at + pairs) * load(other, other_at + pairs)
-    return total(first + second)
+def dot(columns: Columns, i: int, b: int, ribbon: np.ndarray) -> float:
+    """A column's product with its lenslet's ribbon."""
+    (_, bins, length), width = columns.values.shape, width_of(columns)
+    column, at, sums = (i * bins + b) * length, columns.start[index(i), index(b)] * width, (splat(0), splat(0))
+    for r in range(0, length, width):
+        for k in range(0, width, LANES):  # two sums in turn, so that neither waits
+            sums = sums[1], sums[0] + load(ribbon, at + r + k) * load(columns.values, column + r + k)
+    return total(sums[0] + sums[1])
 
 
 @inline
@@ -183,8 +183,10 @@ def subtract(columns: Columns, i: int, flux: np.ndarray, image: np.ndarray, ribb
         store(ribbon, k, splat(0))
     for b in range(columns.span[i, 0], columns.span[i, 1]):
         column, at, amount = (i * bins + b) * length, columns.start[i, b] * width, splat(flux[b])
-        for k in range(0, length, LANES):
-            store(ribbon, at + k, load(ribbon, at + k) + amount * load(values, column + k))
+        for r in range(0, length, width):
+            prefetch(values, column + bins * length + r)  # the next lenslet's
+            for k in range(0, width, LANES):
+                store(ribbon, at + r + k, load(ribbon, at + r + k) + amount * load(values, column + r + k))
     for r in range(rows):
         for k in range(0, width, LANES):
             at = columns.ribbon[i, r] + k

@@ -144,7 +144,7 @@ def _list_crossing(tracks: Tracks, y: float, work: Work) -> int:
 @inline
 def _clear(work: Work) -> None:
     for quantity in range(WORKING):
-        store(work.last, (quantity, 0), vector(-math.inf if quantity == _X or quantity == _LEFT else 0))
+        store(work.last, (quantity, 0), vector(-math.inf if quantity >= _X else 0))
 
 
 @inline
@@ -181,7 +181,7 @@ def _follow(tracks: Tracks, n: int, dx: float, y: float, rows: int, work: Work) 
 
 @inline
 def _pass(last: np.ndarray, crosses: Mask, x: Vector, beyond: Vector) -> tuple[Mask, Vector]:
-    """Make a trace the last in its rows. Returns where it may have to give way, and how far beyond its band the other is."""
+    """Make a trace the last in its rows. Returns where it may have to give way, and the other's `beyond`."""
     return (beyond > 0.5) & (abs(x - _swap(last, _X, crosses, x)) < CLOSEST), _swap(last, _BEYOND, crosses, beyond)
 
 

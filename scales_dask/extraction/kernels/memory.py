@@ -16,8 +16,12 @@ def zeros(shape: tuple[int, ...]) -> np.ndarray:
     return _aligned(np.zeros(math.prod(shape) + LINE, np.float32), shape)
 
 
+def empty(shape: tuple[int, ...]) -> np.ndarray:
+    return _aligned(np.empty(math.prod(shape) + LINE, np.float32), shape)
+
+
 def aligned(values: np.ndarray) -> np.ndarray:
-    (copy := zeros(values.shape))[...] = values
+    (copy := empty(values.shape))[...] = values
     return copy
 
 

@@ -1,4 +1,4 @@
-"""One trace's cross-profile in each row of a strip, summed against the image. A vector's lanes are successive pixels."""
+"""One trace's cross-profile in each row of a strip, summed against the image. Each pixel is a vector's lane."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from ...core.compiled import inline
 from ...core.vectors import LANES as ROWS
 from ..traces import Tables
-from .memory import zeros
+from .memory import empty, zeros
 from .splines import apply_taps
 from .vectors import LANES, load, masked, splat, store, totals
 
@@ -38,12 +38,12 @@ def sampling_for(tables: Tables, columns: int, keep: bool) -> Sampling:
         tables.field,
         tables.pieces,
         zeros((ROWS, 2, columns + 2 * width)),
-        zeros((bins, steps, vectors * LANES)),
+        empty((bins, steps, vectors * LANES)),
         zeros((4, ROWS)),
         np.empty((count, 6, ROWS), np.uint16),
         zeros((SUMS, ROWS, LANES)),
         zeros((ROWS + 1, 2 * width)),
-        np.empty((max(count * keep, 1), ROWS, width), np.float32),
+        empty((max(count * keep, 1), ROWS, width)),
     )
 
 

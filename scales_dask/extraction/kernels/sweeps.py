@@ -9,37 +9,37 @@ from ...core.compiled import inline, kernel
 from . import banded
 from .columns import Columns, dot, gather, ribbon_for, ribbon_rows, subtract, width_of
 from .memory import zeros
-from .vectors import LANES, load, splat, store, total
+from .vectors import LANES, load, prefetch, splat, store, total
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
 MOST_SWEEPS = 200
+CAUTION = 100  # times a link's strength: masked pixels and uneven weights can make it far stronger
 
 
 class Normal(NamedTuple):
     matrix: np.ndarray  # (lenslet, bin, band): RᵀWR within each lenslet, with the ridge
+    lags: tuple[int, ...]
     factor: np.ndarray
     active: np.ndarray  # (lenslet, bin): banded.FREE, LOW or HIGH
     ridge: np.ndarray  # (lenslet, bin)
 
 
-def normal_equations(columns: Columns, weight: np.ndarray, prior: float) -> Normal:
+class Links(NamedTuple):
+    """A sparse matrix of all lenslets' neighbours, and where those that are fitted lie in it."""
+
+    pointers: np.ndarray
+    neighbours: np.ndarray
+    strengths: np.ndarray
+    fitted: np.ndarray
+
+
+def normal_equations(columns: Columns, weight: np.ndarray, prior: float, band: int) -> Normal:
     """`prior` is the inverse variance of a voxel that no pixel sees."""
     count, bins, length = columns.values.shape
-    band = _band(columns)
     matrix, factor = np.zeros((count, bins, band)), np.empty((count, bins, band))
-    normal = Normal(matrix, factor, np.zeros((count, bins), np.int8), np.zeros((count, bins)))
+    normal = Normal(matrix, tuple(range(band)), factor, np.zeros((count, bins), np.int8), np.zeros((count, bins)))
     _fill(columns, weight, prior, normal, ribbon_for(columns), zeros((1 << (band - 1).bit_length(), 2 * length)))
     return normal
-
-
-def _band(columns: Columns) -> int:
-    """The most columns of a lenslet that share one row."""
-    start, side, band = columns.start, columns.values.shape[2] // width_of(columns), 1
-    bins = np.arange(start.shape[1])
-    built = (bins >= columns.span[:, :1]) & (bins < columns.span[:, 1:])
-    while (built[:, band:] & built[:, :-band] & (start[:, band:] - start[:, :-band] < side)).any():
-        band += 1
-    return band
 
 
 @kernel
@@ -49,39 +49,51 @@ def _fill(
     """`weighted` is a ring of the last few columns times their weights, each followed by as many zeros."""
     (values, start, _, span, _), width = columns, width_of(columns)
     count, bins, length = values.shape
-    matrix, band, ring = normal.matrix, normal.matrix.shape[2], len(weighted) - 1
-    places = np.empty(band + 3, np.int64)
+    matrix, band, ring = normal.matrix, len(normal.lags), len(weighted) - 1
     for i in range(count):
         first, last = span[i, 0], span[i, 1]
         gather(columns, i, weight, ribbon)
         for b in range(first, last):
             column, row, own = (i * bins + b) * length, start[i, b] * width, (b & ring) * 2 * length
-            for k in range(0, length, LANES):
-                store(weighted, own + k, load(values, column + k) * load(ribbon, row + k))
-            lags = min(band, b + 1 - first)
-            for lag in range(lags + 3):
-                other = b - min(lag, lags - 1)
-                places[lag] = (other & ring) * 2 * length + min(row - start[i, index(other)] * width, length)
-            for lag in range(0, lags, 4):
-                shared = length - min(row - start[i, b - lag] * width, length)
-                sums = _four_dots(values, column, weighted, places, lag, shared)
-                for k in range(lag, min(lag + 4, lags)):
-                    matrix[i, index(b - k), index(k)] = sums[k - lag]
+            for r in range(0, length, width):
+                for k in range(0, width, LANES):
+                    store(weighted, own + r + k, load(values, column + r + k) * load(ribbon, row + r + k))
+            for lag in range(0, band, 4):
+                sums = _four_dots(columns, i, b, lag, weighted)
+                for k in range(4):
+                    if b - lag - k >= first:
+                        matrix[i, index(b - lag - k), lag + k] = sums[k]
+        for b in range(index(first), index(last)):
             normal.ridge[i, b] = RIDGE * matrix[i, b, 0] + prior
             matrix[i, b, 0] += normal.ridge[i, b]
-        banded.factorise(matrix[i], normal.active[i], first, last, normal.factor[i])
+        banded.factorise(matrix[i], normal.lags, normal.active[i], first, last, normal.factor[i])
 
 
 @inline
-def _four_dots(one: np.ndarray, at: int, others: np.ndarray, places: np.ndarray, first: int, length: int) -> tuple:
-    a = b = c = d = splat(0)
-    for k in range(0, length, LANES):
-        values = load(one, at + k)
-        a += values * load(others, places[first] + k)
-        b += values * load(others, places[first + 1] + k)
-        c += values * load(others, places[first + 2] + k)
-        d += values * load(others, places[first + 3] + k)
-    return total(a), total(b), total(c), total(d)
+def _four_dots(columns: Columns, i: int, b: int, lag: int, weighted: np.ndarray) -> tuple:
+    """A column's products with the weighted ones from `lag` bins before it."""
+    (_, bins, length), width = columns.values.shape, width_of(columns)
+    (one, shared), (two, _) = _place(columns, i, b, lag, weighted), _place(columns, i, b, lag + 1, weighted)
+    (three, _), (four, _) = _place(columns, i, b, lag + 2, weighted), _place(columns, i, b, lag + 3, weighted)
+    first = second = third = fourth = splat(0)
+    for r in range(0, shared, width):
+        if not lag:
+            prefetch(columns.values, (i * bins + b + 2) * length + r)
+        for k in range(0, width, LANES):
+            values = load(columns.values, (i * bins + b) * length + r + k)
+            first += values * load(weighted, one + r + k)
+            second += values * load(weighted, two + r + k)
+            third += values * load(weighted, three + r + k)
+            fourth += values * load(weighted, four + r + k)
+    return total(first), total(second), total(third), total(fourth)
+
+
+@inline
+def _place(columns: Columns, i: int, b: int, lag: int, weighted: np.ndarray) -> tuple[int, int]:
+    """Where a column begins within an earlier one in the ring, and how many values they share."""
+    other, length, at = max(b - lag, columns.span[index(i), 0]), columns.values.shape[2], index(i)
+    apart = min((columns.start[at, index(b)] - columns.start[at, index(other)]) * width_of(columns), length)
+    return (other & (len(weighted) - 1)) * 2 * length + apart, length - apart
 
 
 @kernel
@@ -89,12 +101,12 @@ def covariances(normal: Normal, span: np.ndarray, lenslets: np.ndarray, lags: in
     """(lag, lenslet, bin) of the inverse of these lenslets' normal matrices. Call it before any bound is active."""
     _, bins, band = normal.matrix.shape
     result = np.zeros((lags + 1, len(lenslets), bins), np.float32)
-    inverse = np.zeros((bins, band))
+    inverse = np.zeros((bins + band, band))
     for n, i in enumerate(lenslets):
-        banded.invert(normal.factor[i], span[i, 0], span[i, 1], inverse)
-        for k in range(min(lags + 1, band)):
-            for b in range(span[i, 0], span[i, 1]):
-                result[k, n, b] = inverse[b, k]
+        banded.invert(normal.factor[i], normal.lags, span[i, 0], span[i, 1], inverse)
+        for k in range(index(min(lags + 1, band))):
+            for b in range(index(span[i, 0]), index(span[i, 1])):
+                result[k, index(n), b] = inverse[b, k]
     return result
 
 
@@ -102,29 +114,28 @@ def covariances(normal: Normal, span: np.ndarray, lenslets: np.ndarray, lags: in
 def sweep(
     columns: Columns,
     normal: Normal,
-    links: tuple[np.ndarray, np.ndarray, np.ndarray],
+    links: Links,
     weight: np.ndarray,
     residual: np.ndarray,
     lower: float,
     upper: np.ndarray,
     tolerance: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the image `residual`, which becomes the residual. Returns the fluxes, and last steps if sweeps ran out.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit the image `residual`, which becomes the residual. Returns the fluxes, their last steps, and who still waits.
 
-    `links` is the pointers, indices and strengths of a sparse matrix of neighbours. A lenslet is solved again only when
-    a neighbour's step may have moved it by more than `tolerance`. Steps are in units of the noise.
+    A lenslet is solved again only when a neighbour's step may have moved it by more than `tolerance`, in units of
+    the noise.
     """
-    values, width = columns.values, width_of(columns)
-    count, bins, length = values.shape
-    pointers, neighbours, strengths = links
+    (count, bins, _), width = columns.values.shape, width_of(columns)
+    pointers, neighbours, strengths, fitted = links
     flux, moved = np.zeros((count, bins)), np.zeros((count, bins), np.float32)
     gradient, step, scratch, room = np.empty(bins), np.empty(bins), np.empty(bins), np.empty((2, bins))
     ribbon = np.empty(columns.ribbon.shape[1] * width, np.float32)
-    waiting = np.ones(count, np.bool_)
+    waiting = np.ones(len(pointers), np.bool_)
     for _ in range(MOST_SWEEPS):
         busy = False
         for i in range(count):
-            if not waiting[i]:
+            if not waiting[fitted[i]]:
                 continue
             busy = True
             first, last = columns.span[i, 0], columns.span[i, 1]
@@ -132,21 +143,29 @@ def sweep(
                 for k in range(0, width, LANES):
                     at = columns.ribbon[i, r] + k
                     store(ribbon, r * width + k, load(weight, at) * load(residual, at))
-            for b in range(first, last):
-                pull = dot(ribbon, columns.start[i, b] * width, values, (i * bins + b) * length, length)
-                gradient[b] = pull - normal.ridge[i, b] * flux[i, b]
+            for b in range(index(first), index(last)):
+                gradient[b] = dot(columns, i, np.int64(b), ribbon) - normal.ridge[i, b] * flux[i, b]
                 room[0, b], room[1, b] = lower - flux[i, b], upper[i, b] - flux[i, b]
             banded.bounded_step(
-                normal.matrix[i], normal.factor[i], normal.active[i], first, last, gradient, room, step, scratch
+                normal.matrix[i],
+                normal.lags,
+                normal.factor[i],
+                normal.active[i],
+                first,
+                last,
+                gradient,
+                room,
+                step,
+                scratch,
             )
             subtract(columns, i, step, residual, ribbon)
-            waiting[i], largest = False, 0.0
-            for b in range(first, last):
+            waiting[fitted[i]], largest = False, 0.0
+            for b in range(index(first), index(last)):
                 flux[i, b] += step[b]
                 moved[i, b] = abs(step[b]) * np.sqrt(normal.matrix[i, b, 0])
                 largest = max(largest, moved[i, b])
-            for link in range(pointers[i], pointers[i + 1]):
-                waiting[neighbours[link]] |= largest * strengths[link] > tolerance
+            for link in range(pointers[fitted[i]], pointers[fitted[i] + 1]):
+                waiting[neighbours[link]] |= largest * min(CAUTION * strengths[link], 1) > tolerance
         if not busy:
             break
-    return flux, moved * waiting.reshape(-1, 1)
+    return flux, moved, waiting

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba as nb
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -58,6 +59,20 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
         return context.get_dummy_value()
 
     return (nb.none(array, nb.intp, _lanes), build) if _is_floats(array) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Begin to bring a value into the cache. The index may lie beyond the array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, into the second cache, as data
+        return context.get_dummy_value()
+
+    return (nb.none(array, nb.intp), build) if _is_floats(array) else None
 
 
 @intrinsic

@@ -1,0 +1,114 @@
+"""The optimal extraction's vector kernels against plain loops and dense linear algebra."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.optical_bench import stars
+from scales_dask.calibration.calibration import parts_of
+from scales_dask.core import flags
+from scales_dask.extraction.blocks import Setup
+from scales_dask.extraction.curvature import smoothed
+from scales_dask.extraction.kernels import cuts as kept
+from scales_dask.extraction.optimal import explained, fit_cuts, model_rows
+from scales_dask.extraction.rebin import USABLE_CUT, Spectra, optimal_spectra
+from scales_dask.extraction.traces import Flexure
+from scales_dask.extraction.weights import as_tile, weigh
+from scales_dask.extraction.window import Window
+
+PRIOR, SHIFT = 1e-9, (0.37, -1.2)
+WINDOW = Window(41, 94, 30, 111)  # it cuts through traces on all sides, and ends within a strip
+
+
+@pytest.fixture(scope="module")
+def tile(bench):
+    slope = bench.observe(stars(bench.optics), shift=SHIFT, bad=0.03)
+    slope.dq.values[[60, 75, 76, 77]] = flags.DO_NOT_USE | flags.SATURATED
+    return as_tile(0, *(slope[name].values for name in ("rate", "variance", "dq")))
+
+
+def traces_of(bench, bins=None):
+    return Setup(*parts_of(bench.cal), bins).traces.moved(Flexure(np.array(SHIFT), 0.05))
+
+
+def profile(traces, i, y):
+    """A trace's x in a row of WINDOW, and its light on that row's pixels."""
+    tables, y, pixels = traces.tables, y - SHIFT[1], np.arange(WINDOW.x0, WINDOW.x1)
+    b = np.clip(np.searchsorted(tables.edge_y[i], y) - 1, 0, tables.x.shape[1] - 1)
+    x = np.polyval(np.polyfit(*(e[i, b : b + 2].astype(float) for e in (tables.edge_y, tables.edge_x)), 1), y)
+    spline = np.einsum("svtl,t->vls", tables.profiles[b], tables.field[i]).ravel()
+    beside = pixels - (x + SHIFT[0])
+    places = traces.optics.steps * (beside + tables.width / 2 + 0.5) + 1
+    return x, ndimage.map_coordinates(spline, [places], prefilter=False) * (np.abs(beside) < tables.width / 2)
+
+
+def test_each_row_is_the_solution_of_its_tridiagonal_system(bench, tile):
+    traces, image = traces_of(bench), weigh([tile], WINDOW)
+    (first_row, values), (model, mimic), gain = fit_cuts(image, traces, 0.0, PRIOR), model_rows(image, traces, PRIOR), 0
+    for y, data, weight in zip(range(WINDOW.y0, WINDOW.y1), image.data, image.weight, strict=True):
+        rows = np.clip(y - first_row, 0, values.shape[2] - 1)
+        found = values[np.arange(len(values)), :, rows]
+        made = sorted(np.flatnonzero(found[:, kept.PLAIN_VARIANCE]), key=lambda i, y=y: profile(traces, i, y)[0])
+        found, design = found[made], np.array([profile(traces, i, y)[1] for i in made])
+        assert len(made) >= 6
+        for weights, prior, name in ((weight > 0, 1e-10, kept.EVEN), (weight, PRIOR, kept.AMPLITUDE)):
+            normal = np.triu(np.tril(design * weights @ design.T, 1), -1)
+            inverse = np.linalg.inv(normal + np.diag(kept.RIDGE * normal.diagonal() + prior))
+            amplitude, error = inverse @ (design * weights @ data), np.sqrt(inverse.diagonal())
+            assert (np.abs(found[:, name] - amplitude) < 0.01 * error + 3e-4 * np.abs(amplitude)).all()
+        np.testing.assert_allclose(found[:, kept.VARIANCE], error**2, rtol=0.01)
+        np.testing.assert_allclose(found[:, kept.COVERAGE], design @ (weight > 0), atol=1e-4)
+        for painted, row in ((model, data), (mimic, np.ones_like(data))):
+            expected = inverse @ (design * weight @ row) @ design
+            np.testing.assert_allclose(painted[y - WINDOW.y0], expected, atol=2e-3 * np.abs(expected).max())
+        assert found[:, kept.SATURATED].all() == (not weight.any())
+        gain += amplitude @ (design * weight @ data)
+    gains, _ = explained(image, traces, np.array([(3.0, 0.0), SHIFT]), PRIOR)
+    assert gains[1] == pytest.approx(gain, rel=0.01) and gains[0] < 0.5 * gain
+
+
+@pytest.mark.parametrize("bins", [None, 90])
+def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins):
+    traces = traces_of(bench, bins)
+    cuts = fit_cuts(weigh([tile]), traces, 0.3, PRIOR)
+    (flux, covariance, dq), bridges = optimal_spectra(cuts, traces).spectra, 0
+    for i, (first, values) in enumerate(zip(*cuts, strict=True)):
+        rows, edges = first + np.arange(values.shape[1]), traces.tables.edge_y[i] + traces.tables.lean + SHIFT[1]
+        usable = values[kept.COVERAGE] > USABLE_CUT
+        mending = np.diag(usable.astype(float))
+        for r in 1 + np.flatnonzero(usable[:-2] & ~usable[1:-1] & usable[2:]):
+            mending[r, [r - 1, r + 1]], bridges = 0.5, bridges + 1
+        within, shares = (
+            np.diff(np.clip(ends[:, None] - rows + 0.5, 0, 1), axis=0) @ mending
+            for ends in (edges, np.r_[-np.inf, edges[1:-1], np.inf])
+        )
+        used = within.sum(axis=1) / np.diff(edges)
+        assert np.isnan(flux[i, used == 0]).all() and (dq[i, used < 0.49] & flags.DO_NOT_USE).all()
+        shares /= np.where(used > 0.01, used, np.nan)[:, None]
+        dense = shares * (values[kept.VARIANCE] + values[kept.STRIPE_VARIANCE]) @ shares.T
+        pairs = [
+            (flux[i], shares @ values[kept.AMPLITUDE]),
+            *((c[i], dense.diagonal(k)) for k, c in enumerate(covariance)),
+        ]
+        for found, expected in pairs:
+            known = np.flatnonzero(np.isfinite(expected))
+            np.testing.assert_allclose(
+                found[known], expected[known], rtol=0.01, atol=2e-3 * np.nanmedian(dense.diagonal())
+            )
+    assert bridges > 10
+
+
+def test_the_curvature_filter_carries_the_covariance():
+    rng, bins, share = np.random.default_rng(0), 13, 0.08
+    roots = np.triu(np.tril(rng.normal(size=(3, bins, bins)), 5))
+    dense, flux, dq = roots @ roots.swapaxes(1, 2), rng.normal(size=(3, bins)).astype("f4"), np.zeros((3, bins), "u2")
+    bands = np.array([np.pad(dense.diagonal(k, 1, 2), ((0, 0), (0, k))) for k in range(6)], "f4")
+    dq[1, 4], flux[1, 4], bands[0, 1, 4] = flags.DO_NOT_USE, np.nan, np.nan
+    dense[1, 4, 4] = 0
+    found = smoothed(Spectra(flux, bands, dq), share, 3)
+    for i in range(3):
+        steps = np.diff(np.eye(bins), axis=0)[(dq[i, 1:] | dq[i, :-1]) == 0]
+        matrix = np.eye(bins) - share * steps.T @ steps
+        np.testing.assert_allclose(found.flux[i], np.where(dq[i], np.nan, matrix @ np.nan_to_num(flux[i])), atol=1e-6)
+        for k, band in enumerate(found.covariance[:, i]):
+            np.testing.assert_allclose(band[: bins - k], (matrix @ dense[i] @ matrix.T).diagonal(k), atol=1e-5)
