@@ -24,18 +24,18 @@ def smoothed(spectra: Spectra, share: float | np.ndarray, lags: int) -> Spectra:
     links[1 : size + 1].reshape(flux.shape)[:, :-1] = (usable[:, 1:] & usable[:, :-1]) * share
     old = np.zeros((lags + EXTRA_LAGS + 1, len(links)), np.float32)
     old[: len(covariance), 1 : size + 1] = covariance.reshape(len(covariance), -1)
-    bands = np.empty((lags + 1, size + LANES), np.float32)
+    bands = np.empty((lags + 1) * size + LANES, np.float32)[:-LANES].reshape(lags + 1, size)
     _filter_bands(old, links, np.empty((len(old), LANES), np.float32), bands)
     values = np.zeros(size + 2, np.float32)
     np.copyto(values[1:-1], flux.ravel(), where=usable.ravel())
     traded = np.diff(links[: size + 1] * np.diff(values))
-    return Spectra(flux + traded.reshape(flux.shape), bands[:, :size].reshape(-1, *flux.shape), dq)
+    return Spectra(flux + traded.reshape(flux.shape), bands.reshape(lags + 1, *flux.shape), dq)
 
 
 @kernel
 def _filter_bands(old: np.ndarray, links: np.ndarray, near: np.ndarray, bands: np.ndarray) -> None:
     """`near` gets the covariance of each new bin b with the old bin b + m - 1. NaN counts as zero."""
-    for b in range(0, bands.shape[1] - LANES, LANES):
+    for b in range((bands.shape[1] - 1) // LANES * LANES, -1, -LANES):  # the last vector runs over into the next band
         weights = _weights(links, b)
         for m in range(len(old)):
             summed = splat(0)

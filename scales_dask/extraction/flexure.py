@@ -14,13 +14,14 @@ from .blocks import Setup
 from .drift import FURTHEST, Drift, measure_drift
 from .optimal import fit_cuts
 from .patches import Patches, fit_patches
-from .search import Candidate, search
+from .search import SPILL, Candidate, search
 from .traces import Flexure
 from .weights import Offsets, Tile, weigh
 
 SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the search, in pixels
 TURN_ERROR = 0.05  # degrees, before it is measured
 PATCH_ERROR = 0.003  # pixels: a patch is no truer than this, however bright
+SLIGHT_MISFIT = 0.02  # of the patches: with less, the traces cannot be in a wrong place
 REMOUNTED = 1.0  # pixels: traces that have moved this far across have probably moved along too
 SURE_REACH = 9.4  # pixels: half the lattice's pitch
 MOST_TURN = 0.3  # degrees
@@ -63,6 +64,11 @@ def align(setup: Setup, tiles: list[Tile], given: tuple[float, float] | None, sk
     )
     shift = blind if matched is None or "drift" in skip else matched
     flexure, error, patches = _refine(setup, tiles, Flexure(shift, expected.turn), prior)
+    if patches.misfit > SLIGHT_MISFIT and np.hypot(*(shift - candidates[0].shift)) > SPILL:
+        # Seen from a wrong place, the gap between two traces can pass for a feature of the sky.
+        nearest = _refine(setup, tiles, Flexure(candidates[0].shift, expected.turn), prior)
+        if nearest[2].misfit < patches.misfit / 2:
+            (flexure, error, patches), drift = nearest, None
     findings = [*_judge_shape(patches), *(() if drift else _judge_blind(setup, flexure, candidates))]
     if np.abs(flexure.shift).max() > SURE_REACH:
         findings.append(

@@ -57,6 +57,17 @@ def test_the_shift_and_the_turn_are_measured_on_the_sky(wide, dx, dy, turn):
     assert np.abs(error_of(wide, STAR, cube)).mean() < 0.01
 
 
+def test_the_gap_between_two_traces_does_not_pass_for_a_feature_of_the_sky():
+    bench = Bench.calibrated(Optics(trace_length=57.0))
+    for row, column in (2, 1), (3, 2), (2, 3):
+        brightness = np.full(bench.optics.grid, 0.02)
+        brightness[row::5, column::4] = 1.5
+        slope = bench.observe(lambda w, each=brightness: bench.optics.even(2000)(w)[:, None, None] * each)
+        cube = sd.extract(slope, bench.cal, "optimal").compute()
+        np.testing.assert_allclose([cube.shift_x, cube.shift_y], 0, atol=0.05)
+        assert np.isnan(cube.drift_error)
+
+
 def test_they_are_measured_in_medium_resolution():
     optics = Optics("MedRes-L", shape=(420, 2048))
     bench = Bench.calibrated(optics, np.linspace(*optics.band, 12))

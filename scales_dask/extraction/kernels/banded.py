@@ -116,7 +116,7 @@ def bounded_step(
         if any_active:
             _less_product(matrix, lags, step, first, last, scratch)
 
-        wrong, last_wrong = 0, index(first)
+        wrong, last_wrong = 0, first
         for b in range(
             index(first), index(last)
         ):  # scratch turns from the force on each bin into the state that it should have
@@ -126,11 +126,11 @@ def bounded_step(
                 pulled_in = scratch[b] * active[b] < 0 and scratch[b] ** 2 > 1e-14 * matrix[b, 0]
                 scratch[b] = FREE if pulled_in else active[b]
             if scratch[b] != active[b]:
-                wrong, last_wrong = wrong + 1, b
+                wrong, last_wrong = wrong + 1, int(np.int64(b))
         if wrong == 0:
             return
         fewest, patience = (wrong, 3) if wrong < fewest else (fewest, patience - 1)
-        for b in range(index(first) if patience >= 0 else last_wrong, last_wrong + index(1)):
+        for b in range(first if patience >= 0 else last_wrong, last_wrong + 1):
             active[b] = int(scratch[b])
         factorise(matrix, lags, active, first, last, factor)
     for b in range(index(first), index(last)):  # out of turns: stay within the bounds, and let the next sweep go on
