@@ -79,6 +79,16 @@ def measure_drift(cuts: Cuts, traces: Traces, model: SkyModel, low: float, high:
     return Drift(STEP * (near[at] + (before - after) / (2 * curvature)), STEP * np.sqrt(2 * scatter / curvature))
 
 
+def roughness(cuts: Cuts, traces: Traces, model: SkyModel) -> float:
+    """The reduced χ² of a smooth spectrum, where the traces lie now."""
+    margin = round(FURTHEST / STEP)
+    spectrum, weight = _mean_spectrum(cuts, traces, model.travel, len(model.smooth) - 2 * margin)
+    places = np.arange(len(spectrum)) * STEP
+    weight *= (places > EDGE) & (places < model.travel[-1] - EDGE)
+    free = np.count_nonzero(weight) - model.smooth.shape[1]
+    return float(_chi2(model.smooth, np.array([margin]), spectrum, weight[None])[0] / free) if free > 0 else np.inf
+
+
 def _mean_spectrum(cuts: Cuts, traces: Traces, travel: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The flux in a pixel of trace at each step, and its weight. Lenslets far brighter than most are left out."""
     rows = cuts.first_row[:, None] + np.arange(cuts.values.shape[2])

@@ -11,17 +11,18 @@ import numpy as np
 
 from ..core.verdict import Finding, graded
 from .blocks import Setup
-from .drift import FURTHEST, Drift, measure_drift
+from .drift import FURTHEST, Drift, measure_drift, roughness
+from .kernels.cuts import Cuts
 from .optimal import fit_cuts
 from .patches import Patches, fit_patches
 from .search import SPILL, Candidate, search
-from .traces import Flexure
+from .traces import Flexure, Traces
 from .weights import Offsets, Tile, weigh
 
 SEARCH_ERROR = 0.1  # what spectral features on a tilted trace can do to the search, in pixels
 TURN_ERROR = 0.05  # degrees, before it is measured
 PATCH_ERROR = 0.003  # pixels: a patch is no truer than this, however bright
-SLIGHT_MISFIT = 0.02  # of the patches: with less, the traces cannot be in a wrong place
+SMOOTH = 2.0  # the reduced χ² below which a spectrum has no features
 REMOUNTED = 1.0  # pixels: traces that have moved this far across have probably moved along too
 SURE_REACH = 9.4  # pixels: half the lattice's pitch
 MOST_TURN = 0.3  # degrees
@@ -64,11 +65,12 @@ def align(setup: Setup, tiles: list[Tile], given: tuple[float, float] | None, sk
     )
     shift = blind if matched is None or "drift" in skip else matched
     flexure, error, patches = _refine(setup, tiles, Flexure(shift, expected.turn), prior)
-    if patches.misfit > SLIGHT_MISFIT and np.hypot(*(shift - candidates[0].shift)) > SPILL:
-        # Seen from a wrong place, the gap between two traces can pass for a feature of the sky.
-        nearest = _refine(setup, tiles, Flexure(candidates[0].shift, expected.turn), prior)
-        if nearest[2].misfit < patches.misfit / 2:
-            (flexure, error, patches), drift = nearest, None
+    # Seen from a wrong place, the gap between two traces can pass for a feature of the sky.
+    nearest = Flexure(candidates[0].shift, expected.turn)
+    if np.hypot(*(shift - nearest.shift)) > SPILL and _is_smooth(setup, tiles, nearest, prior):
+        other = _refine(setup, tiles, nearest, prior)
+        if other[2].misfit < patches.misfit / 2:
+            (flexure, error, patches), drift = other, None
     findings = [*_judge_shape(patches), *(() if drift else _judge_blind(setup, flexure, candidates))]
     if np.abs(flexure.shift).max() > SURE_REACH:
         findings.append(
@@ -96,11 +98,21 @@ def follow_sky(setup: Setup, tiles: list[Tile], alignment: Alignment, offsets: O
 def _drift(
     setup: Setup, tiles: list[Tile], flexure: Flexure, offsets: Offsets | None, prior: float, low: float, high: float
 ) -> Drift | None:
+    return measure_drift(*_sky_cuts(setup, tiles, flexure, offsets, prior), setup.blocks.sky_model, low, high)
+
+
+def _is_smooth(setup: Setup, tiles: list[Tile], flexure: Flexure, prior: float) -> bool:
+    return roughness(*_sky_cuts(setup, tiles, flexure, None, prior), setup.blocks.sky_model) < SMOOTH
+
+
+def _sky_cuts(
+    setup: Setup, tiles: list[Tile], flexure: Flexure, offsets: Offsets | None, prior: float
+) -> tuple[Cuts, Traces]:
     few = setup.blocks.sky_sample.moved(flexure)
     image = weigh(tiles, few.window(), offsets=offsets)
     if offsets is None:
         image.data[:] -= np.quantile(image.data[::11], 0.2)
-    return measure_drift(fit_cuts(image, few, 0.0, prior), few, setup.blocks.sky_model, low, high)
+    return fit_cuts(image, few, 0.0, prior), few
 
 
 def _refine(setup: Setup, tiles: list[Tile], start: Flexure, prior: float) -> tuple[Flexure, float, Patches]:

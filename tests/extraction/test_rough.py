@@ -68,6 +68,12 @@ def test_the_gap_between_two_traces_does_not_pass_for_a_feature_of_the_sky():
         assert np.isnan(cube.drift_error)
 
 
+def test_the_sky_is_followed_where_light_beyond_the_band_favours_a_nearer_place():
+    bench = Bench.calibrated(Optics(spill=0.03))
+    cube = sd.extract(bench.observe(SKY, shift=(-2.3, -7), background=20, bad=0.016), bench.cal, "optimal").compute()
+    np.testing.assert_allclose([cube.shift_x, cube.shift_y], [-2.3, -7], atol=0.08)
+
+
 def test_they_are_measured_in_medium_resolution():
     optics = Optics("MedRes-L", shape=(420, 2048))
     bench = Bench.calibrated(optics, np.linspace(*optics.band, 12))
