@@ -1,6 +1,7 @@
 """One exposure, for `reduce` and the watcher alike: what it needs, whether that is done already, and doing it."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -23,11 +24,13 @@ from ..instrument.keywords import describe
 from ..instrument.labels import exposures_of
 from ..io import products
 from ..io.reads import open_reads, read_header, verify_reads
+from ..io.zarr.stores import Damaged
 from ..report.metrics import measure_metrics
 from .executor import give_way
-from .judging import evidence, judge, repeats, stamp
+from .judging import about, doubts, evidence, judge, repeats, stamp
 from .ledger import NOT_WHOLE
 from .options import METHODS, Options
+from .stored_slope import FIT, StoredSlope, stored_slope
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,13 @@ class Job:
         steps = ["slope", *["optimal"] * bool(self.methods), *self.methods]  # the χ² fit starts from the optimal cube
         record = {"options": options, "calibration": used, "algorithm": algorithm(*steps)}
         return {**record, "work": digest([self.exposure.identity, self.products, self.options.lean, record])}
+
+    @property
+    def fit(self) -> str:
+        """A hash of all that the slope depends on, before any sky is subtracted."""
+        options = self.options.recorded(["slope"])
+        options["skip"] = [name for name in options["skip"] if name not in EXTRACTION_CORRECTIONS]
+        return digest([self.exposure.identity, options, _used(self.calibration, self.exposure), algorithm("slope")])
 
     def reason(self, old: Mapping[str, Any] | None) -> str:
         """Why the exposure must be reduced, given the record of its products. Empty if they are up to date."""
@@ -167,29 +177,42 @@ def _skies_for(exposure: Exposure, skies: Sequence[Exposure]) -> list[Exposure]:
     return matched
 
 
-def reduce_exposure(work: tuple[Job, str, str], scheduler: Any) -> dict[str, Any]:
+def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool = False) -> dict[str, Any]:
     """Make a job's products, write them in OUT under their name, and return their record."""
     job, out, name = work
     check_versions(job.versions, job.exposure.source)
-    datasets, record = compute_products(job, scheduler)
+    made = None
+    # Only the spectrograph has cubes, and its stored slope has no sky subtracted.
+    if job.methods and not overwrite and (stored := stored_slope(out, name, job.fit)):
+        with suppress(Damaged):
+            made = compute_products(job, scheduler, stored)
+    datasets, record = made or compute_products(job, scheduler)
     kept = {kind: datasets[kind] for kind in job.products}
     return products.write_exposure(out, name, kept, record, job.options.lean, give_way)
 
 
-def compute_products(job: Job, scheduler: Any) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def compute_products(
+    job: Job, scheduler: Any, stored: StoredSlope | None = None
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The exposure's products, from one graph so that shared work is done once, and their record."""
     with collected_warnings() as of_files:
         reads = [_reads(exposure, job.options) for exposure, _ in job.frames]
         for line in job.doubts:
             warn(line)
         with collected_warnings() as of_steps:  # what a calibration lacks, which the steps weigh for themselves
-            datasets, found = build(job, reads)
+            datasets, found = build(job, reads, stored)
+        of_headers = len(of_files)
+        for line in stored.warnings if stored else ():
+            warn(about(job.exposure) + line)
         _load([*datasets.values(), *chain(*found)], scheduler)
     frames = [(exposure, each) for (exposure, _), each in zip(job.frames, found, strict=True)]
-    of_files = [line for line in of_files if not repeats(line, frames)]
+    of_pixels = sorted(line for line in of_files[of_headers:] if not repeats(line, frames))  # tasks end in any order
+    of_files = [line for line in of_files[:of_headers] if not repeats(line, frames)] + of_pixels
     verdict = judge(frames, of_files)
     record = {**job.record, **verdict, "figures": measure_metrics(datasets)}
     record["warnings"] = list(dict.fromkeys(map(str, of_files + of_steps)))
+    of_fit = [line.removeprefix(about(job.exposure)) for line in doubts(job.exposure, of_pixels)]
+    record[FIT] = {"work": job.fit, "warnings": of_fit}  # the cubes' tasks only repeat their verdict
     for dataset in datasets.values():
         stamp(dataset, verdict)
     return datasets, record
@@ -202,7 +225,9 @@ def _load(datasets: Sequence[xr.Dataset], scheduler: Any) -> None:
         variable.data = np.asarray(values, variable.dtype)
 
 
-def build(job: Job, reads: Sequence[xr.DataArray]) -> tuple[dict[str, xr.Dataset], list[list[xr.Dataset]]]:
+def build(
+    job: Job, reads: Sequence[xr.DataArray], stored: StoredSlope | None
+) -> tuple[dict[str, xr.Dataset], list[list[xr.Dataset]]]:
     """The exposure's lazy products, and the evidence for its verdict from each of its frames."""
 
     def cube(slope: xr.Dataset, method: Any, skies: Sequence[xr.Dataset] = ()) -> xr.Dataset:
@@ -211,6 +236,7 @@ def build(job: Job, reads: Sequence[xr.DataArray]) -> tuple[dict[str, xr.Dataset
 
     pairs = zip(reads, job.frames, strict=True)
     slope, *skies = (fit_ramps(each, cal, **job.options.of_step("fit_ramps")) for each, (_, cal) in pairs)
+    slope = stored.in_place_of(slope) if stored else slope
     cubes = {method: cube(slope, method, skies) for method in job.methods}
     found = [evidence(slope, list(cubes.values()))]
     found += [evidence(sky, [cube(sky, method) for method in job.methods]) for sky in skies]

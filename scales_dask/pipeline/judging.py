@@ -46,16 +46,20 @@ def _findings(found: Iterable[xr.Dataset]) -> Iterator[Finding]:
             yield from judge_flags(each["counts"].values.sum(axis=0))
 
 
+def about(exposure: Exposure) -> str:
+    """How a warning about the file begins."""
+    return printable(f"{exposure.source}: ")
+
+
 def doubts(exposure: Exposure, warnings: Iterable[str]) -> list[str]:
     """The warnings about the file, but for those that were given as harmless."""
-    prefix = printable(f"{exposure.source}: ")
-    return [line for line in warnings if line.startswith(prefix) and not isinstance(line, Remark)]
+    return [line for line in warnings if line.startswith(about(exposure)) and not isinstance(line, Remark)]
 
 
 def _doubted(exposure: Exposure, warnings: Iterable[str]) -> Iterator[Finding]:
     """The remedy is left to the warning."""
     for line in doubts(exposure, warnings):
-        cause = line.removeprefix(printable(f"{exposure.source}: ")).partition("; ")[0]
+        cause = line.removeprefix(about(exposure)).partition("; ")[0]
         yield Finding("doubtful", cause.replace(SEPARATOR, " "))
 
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -139,7 +140,7 @@ def run_reduce(
                     files.remove(files.join(out, REPORT))
                 if worked := bool(log.summary.pending):
                     plan.save()
-            _reduce_pending(plan, executor, log)
+            _reduce_pending(plan, executor, log, overwrite)
 
         if worked:
             products.remove_leftovers(out)  # of workers that died
@@ -149,7 +150,7 @@ def run_reduce(
     return plan
 
 
-def _reduce_pending(plan: Plan, executor: Executor, log: RunLog) -> None:
+def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool) -> None:
     """An exposure that fails never stops the others."""
     if not (pending := [outcome for outcome in plan.outcomes.values() if outcome.state == "pending"]):
         return
@@ -158,7 +159,9 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog) -> None:
             log.note(f"Reducing {count} again, because {reason}.")
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
-    with closing(executor.each(reduce_exposure, jobs, len(pending), _sources_of)) as ended:
+    with closing(
+        executor.each(partial(reduce_exposure, overwrite=overwrite), jobs, len(pending), _sources_of)
+    ) as ended:
         for (job, _, _), future in log.progress("Reducing", ended, len(pending)):
             if error := future.exception():
                 plan.fail(job.exposure.source, error)

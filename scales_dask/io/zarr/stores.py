@@ -7,6 +7,7 @@ mark of completion, on a disk and in an object store alike.
 import json
 import os
 from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -30,6 +31,10 @@ _OURS = "scales_dask"  # the attribute that holds the layout, its version, and t
 CHUNK_KEYS: Any = {"name": "default", "separator": "."}  # no folder for each axis
 _MEMBERS = b', "consolidated_metadata": '  # where `write_attrs` begins a document's last entry
 _PACK_ABOVE = 4096  # bytes
+
+
+class Damaged(Exception):
+    """A file is missing, or not as it was written."""
 
 
 def write_dataset(path: files.PathLike, dataset: xr.Dataset, layout: Layout) -> dict[str, int]:
@@ -136,6 +141,32 @@ def without_mark(path: files.PathLike, attrs: Mapping[str, Any], layout: Layout)
 
 def checksums_of(sizes: Mapping[str, int]) -> dict[str, int]:
     return {name: size.checksum for name, size in sizes.items() if isinstance(size, files.Written)}
+
+
+def read_checksums(path: files.PathLike, layout: Layout) -> tuple[dict[str, Any], dict[str, int]]:
+    """A group's attributes and the checksums of its files, whatever has become of those; empty if it is absent."""
+    if (document := read_document(path, members=False)) is None:
+        return {}, {}
+    return without_mark(path, document["attributes"], layout), document["attributes"][_OURS].get("checksums", {})
+
+
+def read_checked(path: files.PathLike, arrays: Iterable[str], checksums: Mapping[str, int]) -> dict[str, np.ndarray]:
+    """Arrays of `write_variables` below a path, from the very bytes that matched their checksums. Raises Damaged."""
+
+    def checked(name: str) -> bytes:
+        with suppress(OSError):
+            if files.Written.of([content := files.read_bytes(files.join(path, name))]).checksum == checksums.get(name):
+                return content
+        raise Damaged(files.join(path, name))
+
+    def values(name: str) -> np.ndarray:
+        document = json.loads(checked(f"{name}/{MARK}"))
+        chunk = checked(f"{name}/c{'.0' * len(document['shape'])}")
+        chunk = numcodecs.Zstd().decode(chunk) if len(document["codecs"]) > 1 else chunk
+        dtype = np.dtype(document["data_type"])
+        return np.frombuffer(chunk, dtype.newbyteorder("<")).astype(dtype).reshape(document["shape"])
+
+    return {name: values(name) for name in arrays}
 
 
 def damaged_files(path: files.PathLike) -> list[str]:
