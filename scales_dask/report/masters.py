@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from ..calibration import matching
 from ..calibration.parts import CalibrationPart
-from .pictures import Picture, of_figure, of_image, of_mask
+from .charts import COLOURS, Panel, Series, chart
+from .pictures import Picture, of_chart, of_image, of_mask
 
 _METRICS = {
     "pedestal": "pedestal {:.1f} DN",
@@ -83,12 +82,9 @@ def _pictures(part: CalibrationPart) -> Iterator[Picture]:
 
 
 def _solution(optics: xr.Dataset) -> Picture:
-    figure = Figure(figsize=(5.4, 2.6))
-    axes = figure.subplots(gridspec_kw={"left": 0.15, "right": 0.98, "top": 0.96, "bottom": 0.18})
-    axes.axhline(0, color="0.7", linewidth=0.8)
-    for name, style in (("track_residual", "o-"), ("spot_scatter", "s--")):
-        values = optics[name]
-        axes.plot(values.wavelength, np.asarray(values), style, markersize=4, label=name.replace("_", " "))
-    axes.set(xlabel="wavelength (µm)", ylabel="pixel")
-    axes.legend(frameon=False)
-    return of_figure("Wavelength solution: each scan frame's offset from it, and its spots' scatter", figure)
+    series = [
+        Series(name.replace("_", " "), optics[name].wavelength.values, optics[name].values, colour, joined=True)
+        for name, colour in zip(("track_residual", "spot_scatter"), COLOURS, strict=False)
+    ]
+    drawn = chart([Panel("pixel", series, [0])], "wavelength (µm)", 540, 188)
+    return of_chart("Wavelength solution: each scan frame's offset from it, and its spots' scatter", drawn)

@@ -5,11 +5,10 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.figure import Figure
 from PIL import Image
 
 _SIDE = 256
+_COLOURS = np.frombuffer(bytes.fromhex("440154 3b528b 21918c 5ec962 fde725"), np.uint8)  # as the page's colour bar
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,8 @@ class Picture:
     scale: tuple[str, str] | None = None  # the values at the ends of the colour bar
 
 
-def of_figure(caption: str, figure: Figure) -> Picture:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100)
-    return Picture(caption, _url(png))
+def of_chart(caption: str, svg: str) -> Picture:
+    return Picture(caption, _url("svg+xml", svg.encode()))
 
 
 def of_image(caption: str, image: np.ndarray) -> Picture:
@@ -32,7 +29,8 @@ def of_image(caption: str, image: np.ndarray) -> Picture:
     known = sample[np.isfinite(sample)]
     low, high = np.percentile(known, (2, 98)) if known.size else (0, 0)
     levels = np.clip((sample - low) / (high - low or 1), 0, 1) * 63
-    colours = [*colormaps["viridis"](np.linspace(0, 1, 64), bytes=True)[:, :3].ravel(), 128, 128, 128]
+    ramps = [np.interp(np.linspace(0, 4, 64), range(5), _COLOURS[channel::3]) for channel in range(3)]
+    colours = [*np.column_stack(ramps).astype(int).ravel().tolist(), 128, 128, 128]
     return Picture(caption, _indexed(np.nan_to_num(levels, nan=64), colours), (f"{low:.4g}", f"{high:.4g}"))
 
 
@@ -48,8 +46,8 @@ def _indexed(levels: np.ndarray, colours: list[int]) -> str:
     picture.putpalette(bytes(colours))
     png = io.BytesIO()
     picture.save(png, "PNG")
-    return _url(png)
+    return _url("png", png.getvalue())
 
 
-def _url(png: io.BytesIO) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+def _url(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
