@@ -4,8 +4,6 @@ import math
 import re
 from datetime import UTC, datetime, timedelta
 
-from astropy.time import Time
-
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 UNIX_EPOCH = 40587  # as a modified Julian date
 
@@ -64,7 +62,8 @@ def to_the_millisecond(day: float) -> float:
 
 def iso_date(day: float) -> str:
     """A modified Julian date as FITS spells a time, to the millisecond."""
-    return str(Time(day, format="mjd", scale="tai").isot)  # days of 86,400 s, with no table of leap seconds
+    moment = MJD_ZERO + timedelta(days=day // 1, milliseconds=math.floor(day % 1 * 86_400_000 + 0.5))  # no leap seconds
+    return moment.replace(tzinfo=None).isoformat(timespec="milliseconds")
 
 
 def _plain(value: object) -> str:

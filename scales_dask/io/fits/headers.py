@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
 
-from astropy.io import fits
-
 from ...core import limits
 from ...core.errors import InputError
 from ...core.variables import TextList
+from .cards import format_value, parse_value
 
 BLOCK, CARD = 2880, 80
 COMMENTARY = ("COMMENT", "HISTORY")
@@ -61,8 +60,7 @@ class HDU:
 def hdus(file: IO[bytes], source: str) -> Iterator[HDU]:
     """Each header in turn, with the limits enforced.
 
-    astropy reads a header of any length, and seeks past a gzip's data before it returns one, so the
-    walk is ours and only the cards are left to it.
+    astropy reads a header of any length, and seeks past a gzip's data before it returns one, so the walk is ours.
     """
     position = 0
     for index in range(limits.MAX_EXTENSIONS):
@@ -157,8 +155,8 @@ def _parse_card(image: str) -> tuple[str, Any]:
     if not equals or not image[:8].strip() or not re.fullmatch(r"[\w .-]+", key):
         return "", None
     try:
-        value = fits.Card.fromstring(f"KEY     = {rest.strip():70.70}{image[CARD:]}").rawvalue
-    except (fits.VerifyError, ValueError):
+        value = parse_value(rest.strip()[:70], image[CARD:])
+    except ValueError:
         value = ...
     if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return key, value
@@ -187,14 +185,15 @@ def _format_card(key: str, value: Any, comment: str) -> str:
     if isinstance(value, str) or _TEXT.fullmatch(key):
         value = re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], str(value))
     if key in COMMENTARY:
-        return fits.Card(key, value).image
+        lines = (value[at : at + CARD - 8] for at in range(0, len(value) or 1, CARD - 8))
+        return "".join(f"{key:8}{line}".ljust(CARD) for line in lines)
     standard = re.fullmatch(r"[A-Z0-9_-]{1,8}", key)
     is_date = standard and key.startswith("DATE")
     mistyped = not _DATE.fullmatch(str(value)) if is_date else _NUMBER.fullmatch(key) and isinstance(value, str)
-    with suppress(fits.VerifyError, ValueError):  # such as an infinity
+    with suppress(ValueError):  # such as an infinity
         if not mistyped and key.isascii():
             start = f"{key:8}= " if standard else f"HIERARCH {key} = "
-            field = fits.Card("KEY", value).image[10:]
+            field = format_value(value)
             if len(image := (start + (field if standard else field.strip())).rstrip()) <= CARD:
                 return (f"{image:30} / {comment}" if comment and len(image) < 60 else image)[:CARD].ljust(CARD)
             if isinstance(value, str) and len(start) < CARD - 5:

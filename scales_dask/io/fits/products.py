@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from astropy.io import fits
 
 from ... import __version__
 from ...core.errors import InputError
@@ -135,6 +134,8 @@ def wavelengths_of(found: raw.InputFile) -> dict[str, tuple[str, np.ndarray]]:
     """A cube's spectral coordinates. A slope has none."""
     if len(found.shape) < 3:
         return {}
+    from astropy.io import fits
+
     hdu = next(hdu for hdu in found.hdus if hdu.name == "WAVE")
     with open_stream(found.source, found.packing) as stream:
         stream.seek(hdu.offset)

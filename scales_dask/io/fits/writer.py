@@ -1,6 +1,6 @@
 """FITS HDUs as a stream of bytes.
 
-astropy formats cards. It does not write images, because it swaps the bytes of the caller's array in place and back,
+astropy does not write images, because it swaps the bytes of the caller's array in place and back,
 which other threads would see, and passes over the data three times. Its tables take half a second to import.
 """
 
