@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -19,7 +19,6 @@ from ..instrument.exposure import Exposure
 from ..io import files
 from ..io.zarr import stores
 from ..measure.night_gain import with_gains
-from ..measure.recipes import RECIPES, Recipe
 from .executor import Executor
 from .grouping import calibration_sets
 from .inputs import Paths, as_paths, find_sources, label_of, read_headers
@@ -28,6 +27,9 @@ from .log import RunLog, warning_afterwards
 from .measuring import Measured, Measurement, measure_part, typical
 from .options import Options, Resources, keyword_texts
 from .scans import is_wanted, split_scans, without_wavelengths
+
+if TYPE_CHECKING:
+    from ..measure.recipes import Recipe
 
 
 def calibrate(
@@ -131,8 +133,7 @@ class Calibrator:
         reusable = {} if self.overwrite else {part.identity: part for part in (*parts_of(borrowed), *stored)}
 
         exposures = without_wavelengths(exposures, self.options.skip_wavelengths, self.log)
-        plan = [(recipe, list(_sets(recipe, exposures))) for recipe in RECIPES]
-        plan = [(recipe, sets) for recipe, sets in plan if sets]
+        plan = _recipes_for(exposures)
         for recipe, sets in self.log.progress("Calibrating", plan, len(plan)) if plan else ():
             for part in self._parts(recipe, sets, Calibration([*self.parts, *others]), reusable):
                 if self.executor and self.target and part.identity not in self.measured and part not in stored:
@@ -152,7 +153,7 @@ class Calibrator:
         return [Outcome(source, "done" if source in new else "current") for source in used]
 
     def _parts(
-        self, recipe: Recipe, sets: list[list[Exposure]], known: Calibration, reusable: Mapping[str, CalibrationPart]
+        self, recipe: "Recipe", sets: list[list[Exposure]], known: Calibration, reusable: Mapping[str, CalibrationPart]
     ) -> list[CalibrationPart]:
         """The sets' parts, measured side by side. A set with a frame that proves unreadable goes again without it."""
         found: list[CalibrationPart | None] = [None] * len(sets)
@@ -178,12 +179,12 @@ class Calibrator:
                     self.measured.add(part.identity)
         return [part for part in found if part]
 
-    def _skip(self, recipe: Recipe) -> list[str]:
+    def _skip(self, recipe: "Recipe") -> list[str]:
         """The detector's own parts measure every effect, so that a verdict can tell what a switch has left in."""
         return [name for name in self.options.skip if recipe.from_slopes and name in DETECTOR_CORRECTIONS]
 
     def _measurement(
-        self, recipe: Recipe, frames: list[Exposure], known: Calibration, planned: CalibrationPart
+        self, recipe: "Recipe", frames: list[Exposure], known: Calibration, planned: CalibrationPart
     ) -> Measurement:
         self.log.write(f"measuring {recipe.kind} from {len(frames)} frames, {matching.describe_setup(planned.attrs)}")
         narrowed = (choice.narrowed(known, user, recipe.uses) for user in (typical(frames), *frames))
@@ -222,7 +223,16 @@ class Calibrator:
         return bool(faults)
 
 
-def _sets(recipe: Recipe, exposures: Collection[Exposure]) -> Iterator[list[Exposure]]:
+def _recipes_for(exposures: Collection[Exposure]) -> list[tuple["Recipe", list[list[Exposure]]]]:
+    """Each recipe that has frames, with their sets. Science frames alone do without the recipes' slow imports."""
+    if all(exposure.kind == "science" for exposure in exposures):
+        return []
+    from ..measure.recipes import RECIPES
+
+    return [(recipe, sets) for recipe in RECIPES if (sets := list(_sets(recipe, exposures)))]
+
+
+def _sets(recipe: "Recipe", exposures: Collection[Exposure]) -> Iterator[list[Exposure]]:
     by_setup = defaultdict(list)
     for exposure in exposures:
         if exposure.kind in recipe.frames:
@@ -232,7 +242,7 @@ def _sets(recipe: Recipe, exposures: Collection[Exposure]) -> Iterator[list[Expo
             yield from split_scans(recipe.kind, frames, exposures) if "scan" in recipe.frames else [frames]
 
 
-def _described(recipe: Recipe, frames: list[Exposure], known: Calibration, skip: list[str]) -> CalibrationPart:
+def _described(recipe: "Recipe", frames: list[Exposure], known: Calibration, skip: list[str]) -> CalibrationPart:
     """The part that the set will give, without its arrays. Its identity is known before a pixel is read."""
     exposure = typical(frames)
     users = [exposure] if recipe.kind in matching.DETECTOR_KINDS else frames

@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..calibration import store
 from ..calibration.calibration import Calibration
@@ -12,13 +12,15 @@ from ..core.errors import InputError, collected_warnings
 from ..core.identity import VERSIONS, check_versions
 from ..instrument.exposure import Exposure
 from ..io.reads import open_reads, verify_reads
-from ..measure.recipes import Recipe
 from .process import default_scheduler
+
+if TYPE_CHECKING:
+    from ..measure.recipes import Recipe
 
 
 @dataclass(frozen=True)
 class Measurement:
-    recipe: Recipe
+    recipe: "Recipe"
     frames: Sequence[Exposure]
     known: Calibration  # the parts that these frames use
     planned: CalibrationPart  # its description
