@@ -42,7 +42,7 @@ def write_part(store: str, part: CalibrationPart) -> CalibrationPart:
     dataset = part.load().copy()
     dataset.attrs = {**dataset.attrs, **part.attrs}
     stores.write_dataset(place, dataset, LAYOUT)
-    return CalibrationPart(dataset.attrs, partial(stores.open_dataset, place, LAYOUT))
+    return CalibrationPart(dataset.attrs, partial(stores.load_dataset, place, LAYOUT))
 
 
 def by_address(parts: Iterable[CalibrationPart], store: str) -> list[CalibrationPart]:
@@ -67,4 +67,4 @@ def keep_only(store: str, parts: Iterable[CalibrationPart]) -> None:
 
 def _read_part(place: str) -> CalibrationPart | None:
     attrs = stores.read_attrs(place, LAYOUT)
-    return None if attrs is None else CalibrationPart(attrs, partial(stores.open_dataset, place, LAYOUT))
+    return None if attrs is None else CalibrationPart(attrs, partial(stores.load_dataset, place, LAYOUT))

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import zlib
 
 import fsspec
 import numpy as np
@@ -117,13 +118,23 @@ def test_a_group_keeps_types_shapes_and_attributes(place):
         t: (("x", "y"), (ramp((70, 80)) % 100).astype(t).T) for t in ("?", "u1", "i2", "u2", "i8", "f4", ">f8")
     }
     dataset = xr.Dataset({f"as_{t.strip('>?')}": v for t, v in variables.items()}, {"x": np.arange(80) / 2})
-    dataset = dataset.assign(none=("n", np.empty(0)), one=((), 2.5, {"units": "seconds"}))
+    dataset = dataset.assign(none=("n", np.empty(0)), one=((), 2.5, {"units": "seconds"})).assign_coords(
+        w=dataset.x * 2
+    )
     stores.write_dataset(
         place, dataset.chunk().assign_attrs(gain=np.float32(2), shape=np.array([70, 80])), "calibration"
     )
-    stored = stores.open_dataset(place, "calibration")
-    xr.testing.assert_identical(stored, dataset.assign_attrs(gain=2.0, shape=[70, 80]))
-    assert [v.dtype.name for v in stored.values()] == [dataset[name].dtype.name for name in stored]
+    for stored in (stores.open_dataset(place, "calibration"), stores.load_dataset(place, "calibration")):
+        xr.testing.assert_identical(stored, dataset.assign_attrs(gain=2.0, shape=[70, 80]))
+        assert [v.dtype.name for v in stored.values()] == [dataset[name].dtype.name for name in stored]
+
+
+@pytest.mark.parametrize("size", [0, 1 << 18, (1 << 18) + 5, 1_000_003])
+def test_checksums_are_zlibs(size):
+    content = np.random.default_rng(size).bytes(size + 1)
+    for piece in (content[1:], memoryview(content)[1:], memoryview(bytearray(content[:size]))):
+        for start in (0, 1, 0xFFFFFFFF, 0x9E3779B9):
+            assert files.crc32(piece, start) == zlib.crc32(piece, start)
 
 
 def test_a_task_fetches_exactly_its_rows(s3, tmp_path, monkeypatch):  # noqa: F811

@@ -8,8 +8,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
 
 from ...core.errors import InputError
 from ...instrument.geometry import BORDER
@@ -118,6 +116,9 @@ def ingest_file(source: files.PathLike, store: files.PathLike, name: str | None 
 
 def _copy(found: raw.InputFile, key: str, path: str, sides: np.ndarray | None = None) -> dict[str, Any]:
     """Write an image or its sides, shard by shard, in chunks that are the default tiles. Returns its zarr.json."""
+    import zarr
+    from zarr.codecs import BloscCodec
+
     pixels, shape = found.images[key], found.shape if sides is None else (*found.shape[:-1], len(sides))
     dims = ("ramp", "read", "y", "x" if sides is None else "side_x")
     (ny, nx), reads, outer = shape[-2:], shape[-3:-2], (1,) * len(shape[:-3])

@@ -8,19 +8,19 @@ import json
 import os
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numcodecs
 import numpy as np
 import xarray as xr
-import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
 from ... import __version__
 from ...core.errors import InputError
 from ...core.variables import TextList
 from .. import files
+
+if TYPE_CHECKING:  # zarr is slow to import, and `reduce` can do without
+    import zarr
 
 Layout = Literal["raw", "calibration", "products", "lean"]
 FORMAT_VERSIONS: dict[Layout, int] = {"raw": 1, "calibration": 1, "products": 2, "lean": 1}
@@ -31,6 +31,9 @@ _OURS = "scales_dask"  # the attribute that holds the layout, its version, and t
 CHUNK_KEYS: Any = {"name": "default", "separator": "."}  # no folder for each axis
 _MEMBERS = b', "consolidated_metadata": '  # where `write_attrs` begins a document's last entry
 _PACK_ABOVE = 4096  # bytes
+_WORDS = {"name": "bytes", "configuration": {"endian": "little"}}
+_TEXT = {"name": "vlen-utf8", "configuration": {}}
+_ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
 
 
 class Damaged(Exception):
@@ -63,10 +66,10 @@ def write_variables(
         if name in data and (own := [c for c, dims in coordinates.items() if dims <= set(variable.dims)]):
             attrs["coordinates"] = " ".join(own)
         packed = values.dtype.kind in "biu" and values.nbytes > _PACK_ABOVE
-        arrays[name] = {**_array_document(values.shape, values.dtype.name, variable.dims, packed), "attributes": attrs}
+        arrays[name] = {**_array_document(values, variable.dims, packed), "attributes": attrs}
         if not in_document:
             chunk = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
-            contents[f"{name}/c{'.0' * values.ndim}"] = numcodecs.Zstd(1).encode(chunk) if packed else chunk
+            contents[_chunk_of(name, values.ndim)] = numcodecs.Zstd(1).encode(chunk) if packed else chunk
         elif values == values:
             arrays[name]["fill_value"] = values.item()
         contents[f"{name}/{MARK}"] = to_json(arrays[name])
@@ -75,19 +78,41 @@ def write_variables(
     return {**sizes, MARK: write_attrs(path, layout, group, sizes, arrays, durable=durable)}
 
 
-@lru_cache(256)  # zarr takes a millisecond for each, and the exposures of a night share them
-def _array_document(shape: tuple[int, ...], dtype: str, dims: tuple[str, ...], packed: bool) -> dict[str, Any]:
-    zarr.create_array(
-        documents := dict[str, Any](),
-        shape=shape,
-        dtype=str if dtype == "object" else dtype,
-        chunks=tuple(max(length, 1) for length in shape),
-        compressors=zarr.codecs.ZstdCodec(level=1) if packed else None,
-        fill_value=np.nan if dtype.startswith("float") else None,
-        chunk_key_encoding=CHUNK_KEYS,
-        dimension_names=dims,
-    )
-    return {"dimension_names": [], **json.loads(documents[MARK].to_bytes())}
+def _array_document(values: np.ndarray, dims: Iterable[Any], packed: bool) -> dict[str, Any]:
+    """An array of one chunk, as zarr would describe it."""
+    kind = values.dtype.kind
+    codecs = [_TEXT if kind == "O" else _WORDS if values.itemsize > 1 else {"name": "bytes"}, *[_ZSTD] * packed]
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": values.shape,
+        "dimension_names": list(dims),
+        "data_type": "string" if kind == "O" else values.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [max(n, 1) for n in values.shape]}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": {"f": "NaN", "b": False, "O": ""}.get(kind, 0),
+        "codecs": codecs,
+        "storage_transformers": [],
+    }
+
+
+def _chunk_of(name: str, ndim: int) -> str:
+    return f"{name}/c{'.0' * ndim}"
+
+
+def _read_chunk(path: str) -> np.ndarray:
+    """The bytes in memory of numpy's, which the system maps in large pages."""
+    if files.is_local(path):
+        return np.fromfile(files.resolve(path), np.uint8)
+    return np.frombuffer(files.read_bytes(path), np.uint8).copy()
+
+
+def _decoded(chunk: np.ndarray, document: Mapping[str, Any]) -> np.ndarray:
+    """The values of an array of `write_variables`."""
+    if document["codecs"][-1]["name"] == _ZSTD["name"]:
+        chunk = np.frombuffer(numcodecs.Zstd().decode(chunk), np.uint8).copy()
+    dtype = np.dtype(document["data_type"])
+    return chunk.view(dtype.newbyteorder("<")).astype(dtype, copy=False).reshape(document["shape"])
 
 
 def write_attrs(
@@ -153,18 +178,16 @@ def read_checksums(path: files.PathLike, layout: Layout) -> tuple[dict[str, Any]
 def read_checked(path: files.PathLike, arrays: Iterable[str], checksums: Mapping[str, int]) -> dict[str, np.ndarray]:
     """Arrays of `write_variables` below a path, from the very bytes that matched their checksums. Raises Damaged."""
 
-    def checked(name: str) -> bytes:
+    def checked(name: str) -> np.ndarray:
         with suppress(OSError):
-            if files.Written.of([content := files.read_bytes(files.join(path, name))]).checksum == checksums.get(name):
+            content = _read_chunk(files.join(path, name))
+            if files.Written.of([content.data]).checksum == checksums.get(name):
                 return content
         raise Damaged(files.join(path, name))
 
     def values(name: str) -> np.ndarray:
-        document = json.loads(checked(f"{name}/{MARK}"))
-        chunk = checked(f"{name}/c{'.0' * len(document['shape'])}")
-        chunk = numcodecs.Zstd().decode(chunk) if len(document["codecs"]) > 1 else chunk
-        dtype = np.dtype(document["data_type"])
-        return np.frombuffer(chunk, dtype.newbyteorder("<")).astype(dtype).reshape(document["shape"])
+        document = json.loads(checked(f"{name}/{MARK}").tobytes())
+        return _decoded(checked(_chunk_of(name, len(document["shape"]))), document)
 
     return {name: values(name) for name in arrays}
 
@@ -236,17 +259,36 @@ def read_attrs(path: files.PathLike, layout: Layout, *, check_files: bool = True
 
 def open_dataset(path: files.PathLike, layout: Layout) -> xr.Dataset:
     """A whole group. Its variables are read when they are first used, without dask."""
-    attrs = read_attrs(path, layout)
-    if attrs is None:
-        raise InputError(path, f"is not a whole {layout} store", "check the path, or make the store again")
+    attrs = _whole_attrs(path, layout)
     with files.reading(path):
         dataset = xr.open_zarr(zarr_store(path), chunks=None, decode_timedelta=False, zarr_format=3)
     dataset.attrs = attrs
     return dataset.drop_encoding()
 
 
+def load_dataset(path: files.PathLike, layout: Layout) -> xr.Dataset:
+    """A whole group of `write_dataset`, in memory. zarr would hold each array twice, and copy it."""
+    attrs, variables, coordinates = _whole_attrs(path, layout), {}, set()
+    with files.reading(path):
+        document = json.loads(files.read_bytes(files.join(path, MARK)))
+        for name, array in document["consolidated_metadata"]["metadata"].items():
+            coordinates.update(array["attributes"].pop("coordinates", "").split())
+            values = _decoded(_read_chunk(files.join(path, _chunk_of(name, len(array["shape"])))), array)
+            variables[name] = xr.Variable(array["dimension_names"], values, array["attributes"])
+    return xr.Dataset(variables, attrs=attrs).set_coords(coordinates)
+
+
+def _whole_attrs(path: files.PathLike, layout: Layout) -> dict[str, Any]:
+    if (attrs := read_attrs(path, layout)) is None:
+        raise InputError(path, f"is not a whole {layout} store", "check the path, or make the store again")
+    return attrs
+
+
 def zarr_store(path: files.PathLike, *, read_only: bool = True) -> Any:
     """The path as zarr takes it. Given as text, a local path with `::` in it would be taken for a URL."""
+    import zarr
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
     if files.is_local(path):
         return zarr.storage.LocalStore(files.resolve(path), read_only=read_only)
     fs, key = files.filesystem(path)
@@ -255,8 +297,10 @@ def zarr_store(path: files.PathLike, *, read_only: bool = True) -> Any:
     return zarr.storage.FsspecStore.from_mapper(fs.get_mapper(key), read_only=read_only)
 
 
-def open_array(path: files.PathLike, document: str) -> zarr.Array:
+def open_array(path: files.PathLike, document: str) -> "zarr.Array":
     """The array at a path, given the text of its `zarr.json`, which saves a task from fetching it."""
+    import zarr
+
     return zarr.Array.from_dict(zarr.storage.StorePath(zarr_store(path)), json.loads(document))
 
 
