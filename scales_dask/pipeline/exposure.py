@@ -10,6 +10,9 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
+from dask.base import get_scheduler
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 
 from ..calibration import choice, matching
 from ..calibration.calibration import Calibration
@@ -219,10 +222,14 @@ def compute_products(
 
 
 def _load(datasets: Sequence[xr.Dataset], scheduler: Any) -> None:
-    """`Dataset.load`, for several at once. Given datasets, `dask.compute` takes 25 ms to hash and rebuild each."""
+    """`Dataset.load`, for several at once. `dask.compute` would hash, rebuild and optimise each array, holding the GIL."""
     lazy = [each for dataset in datasets for each in dataset.variables.values() if dask.is_dask_collection(each.data)]
-    for variable, values in zip(lazy, dask.compute(*(each.data for each in lazy), scheduler=scheduler), strict=True):
-        variable.data = np.asarray(values, variable.dtype)
+    keys = [each.data.__dask_keys__() for each in lazy]
+    graph = HighLevelGraph.merge(*(each.data.__dask_graph__() for each in lazy)).cull(set(flatten(keys)))
+    computed = get_scheduler(scheduler=scheduler)(graph.to_dict(), keys)
+    for variable, chunks in zip(lazy, computed, strict=True):
+        join, arguments = variable.data.__dask_postcompute__()
+        variable.data = np.asarray(join(chunks, *arguments), variable.dtype)
 
 
 def build(

@@ -26,13 +26,13 @@ def measure_metrics(products: Mapping[str, xr.Dataset]) -> dict[str, Any]:
     rate, dq = products["slope"].rate.values, products["slope"].dq.values
     step = max(1, rate.shape[1] // _SAMPLE_SIDE)
     rows = np.concatenate([_rows(rate[y : y + _BAND], dq[y : y + _BAND], step) for y in range(0, len(rate), _BAND)])
-    sample = rows[:, 3:]
+    sample, lit = rows[:, 1:], dq.size - _count(dq, flags.REFERENCE)
     cubes = [products[method] for method in ("optimal", "chi2") if method in products]  # χ² has the last word
     image = cubes[-1].flux.mean("wavelength").values if cubes else sample[:: max(1, len(rows) // sample.shape[1])]
     usable = image[np.isfinite(image)]
     found = {
-        "saturated": rows[:, 0].sum(dtype=float) / max(rows[:, 1].sum(dtype=float), 1),
-        "peak": np.fmax.reduce(rows[:, 2]),
+        "saturated": _count(dq, flags.SATURATED) / max(lit, 1),
+        "peak": np.fmax.reduce(rows[:, 0]),
         "sky": np.median(usable) if usable.size else np.nan,
         **{name: cube[name].item() for cube in cubes for name in _OF_CUBES if name in cube.variables},
     }
@@ -40,12 +40,16 @@ def measure_metrics(products: Mapping[str, xr.Dataset]) -> dict[str, Any]:
     return {**numbers, "thumbnail": _thumbnail(image)}
 
 
+def _count(dq: np.ndarray, flag: int) -> int:
+    return sum(int(np.count_nonzero(dq[y : y + _BAND] & flag)) for y in range(0, len(dq), _BAND))
+
+
 def _rows(rate: np.ndarray, dq: np.ndarray, step: int) -> np.ndarray:
-    """For each row: its saturated pixels, its light-sensitive pixels, its peak, then every `step`th usable rate."""
-    usable = np.where(dq & (flags.DO_NOT_USE | flags.REFERENCE), np.float32(np.nan), rate)
-    saturated, lit = np.count_nonzero(dq & flags.SATURATED, axis=1), np.count_nonzero(~dq & flags.REFERENCE, axis=1)
+    """For each row: its peak, then every `step`th usable rate."""
+    usable = rate.copy()
+    usable.flat[np.flatnonzero(dq & (flags.DO_NOT_USE | flags.REFERENCE) != 0)] = np.nan
     sample = usable[:, step // 2 :: step][:, : rate.shape[1] // step]
-    return np.column_stack([saturated, lit, _peaks(rate, usable), sample]).astype(np.float32)
+    return np.column_stack([_peaks(rate, usable), sample]).astype(np.float32)
 
 
 def _peaks(rate: np.ndarray, usable: np.ndarray) -> np.ndarray:
