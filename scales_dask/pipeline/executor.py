@@ -50,6 +50,11 @@ class Executor(ExitStack):
         if getattr(self._scheduler, "status", "running") != "running":
             raise _lost()
 
+    def ahead(self, work: Callable[[], object]) -> None:
+        """Let a spare thread here begin what the next items will need. They do it themselves if it fails."""
+        if isinstance(pool := self.start(), _Threads):
+            pool.submit(work)
+
     def each(
         self,
         work: Callable[[Item, Any], Any],

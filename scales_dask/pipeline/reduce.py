@@ -157,6 +157,8 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool
     for reason, count in Counter(outcome.message for outcome in pending).items():
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
+    first = plan.job(pending[0].source).calibration
+    executor.ahead(lambda: [part.load() for part in parts_of(first)])  # while the first graph is built
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
     with closing(
