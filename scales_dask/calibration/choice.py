@@ -16,14 +16,14 @@ def of_kind(cal: Calibration, *kinds: str) -> list[CalibrationPart]:
 def find(cal: Calibration, kind: str, exposure: Exposure) -> CalibrationPart | None:
     """The part of this kind that suits the exposure and is nearest to it in date, if there is one."""
     key = kind, exposure.shape, exposure.camera, exposure.clock, exposure.mode, exposure.filter
-    if key not in cal._suited:
+    if (suited := cal._suited.get(key)) is None:
         parts = [part.sized(exposure.shape) for part in of_kind(cal, kind) if not matching.differences(part, exposure)]
-        cal._suited[key] = [part for part in parts if part.attrs.get("inputs") != []] or parts
-        if any(part not in cal._suited[key] and "reference_files" not in part.attrs for part in parts):
+        suited = cal._suited[key] = [part for part in parts if part.attrs.get("inputs") != []] or parts
+        if any(part not in suited and "reference_files" not in part.attrs for part in parts):
             warn(f"the {kind} of from_arrays is not used, as one measured from frames suits; leave out one of the two")
-    if not (suited := cal._suited[key]):
+    if not suited:
         return None
-    if kind == "optics":  # a poor scan never takes the place of a good one
+    if kind == "optics" and len(suited) > 1:  # a poor scan never takes the place of a good one
         suited = [part for part in suited if matching.is_sound(part)] or suited
     if kind in matching.OF_OPTICS:
         optics = find(cal, "optics", exposure)

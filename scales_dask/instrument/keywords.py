@@ -140,7 +140,9 @@ def is_scales(attrs: Attrs) -> bool:
 
 def text(attrs: Attrs, key: str) -> str:
     """A keyword's value without spaces around it; empty if it is missing or says that there is none."""
-    value = str(attrs.get(key)).strip()
+    if key not in attrs:
+        return ""
+    value = str(attrs[key]).strip()
     return "" if value.upper() in _NOTHING else value
 
 

@@ -27,7 +27,7 @@ _TRUE = ("TRUE", "T", "1", "YES", "Y", "ON")
 def sampling(attrs: Attrs) -> str:
     """One of "ramp", "cds", "fowler" or "single"; empty if the header does not say."""
     stated = (text(attrs, "ACQMODE") or text(attrs, "SAMPMODE") or text(attrs, "READMODE")).upper()
-    found = next((name for name, spelling in _SAMPLINGS.items() if re.search(spelling, stated)), "")
+    found = next((name for name, spelling in _SAMPLINGS.items() if re.search(spelling, stated)), "") if stated else ""
     return "fowler" if found in ("", "cds") and _number(attrs, "MULTISAM") > 1 else found
 
 
@@ -79,9 +79,10 @@ def _exposure_time(attrs: Attrs) -> float:
 
 def _number(attrs: Attrs, key: str) -> float:
     """0 if the keyword gives none."""
-    with suppress(ValueError):
+    try:
         return values.number(attrs[key], "s|sec|seconds") if key in attrs else 0
-    return 0
+    except ValueError:
+        return 0
 
 
 def _check_plain(attrs: Attrs, reads: int, ramps: int) -> None:
@@ -100,7 +101,7 @@ def _check_plain(attrs: Attrs, reads: int, ramps: int) -> None:
     if RATE_UNIT.fullmatch(unit) or FOREIGN_UNIT.match(unit):
         raise InputError(source, f"its reads are in {unit!r}, not DN", "give the raw file, or add --set BUNIT=DN")
     for key in ("SUBARRAY", "WINDOW", "WINMODE"):
-        if re.match(r"SUB|WIN|STRIPE", value := text(attrs, key).upper()) or value in _TRUE:
+        if (value := text(attrs, key).upper()).startswith(("SUB", "WIN", "STRIPE")) or value in _TRUE:
             warn(f"{source}: {key} describes a window; its rates are wrong unless its edge is of reference pixels")
     for key in ("NOUTPUTS", "NAMPS", "NCHANS"):
         if (count := _number(attrs, key)) not in (0, CHANNELS):

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 UNIX_EPOCH = 40587  # as a modified Julian date
@@ -17,10 +18,15 @@ _DATE = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?:(?:\s*T\s*|\s+)(.+))?
 
 def number(value: object, units: str = "") -> float:
     """A finite number, perhaps written as text. `units` is a pattern for the unit that may follow it."""
-    match = re.fullmatch(rf"({_NUMBER})\s*(?:{units})?", _plain(value), re.ASCII)
+    match = _with_units(units).fullmatch(_plain(value))
     if not match or not math.isfinite(result := float(match[1].replace("d", "e"))):
         raise ValueError("is not a number")
     return result
+
+
+@cache
+def _with_units(units: str) -> re.Pattern[str]:
+    return re.compile(rf"({_NUMBER})\s*(?:{units})?", re.ASCII)
 
 
 def angle(value: object, *, hours: bool = False) -> float:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
@@ -79,7 +80,7 @@ def resolve(url: PathLike) -> str:
     """A URL, or an absolute path, which means the same on every worker. Symbolic links keep their names."""
     text = os.fspath(url)
     if text[:1] == os.sep == "/":
-        return os.path.normpath(text)
+        return os.path.normpath(text) if "//" in text or "/." in text or text[-1] == "/" else text
     if is_local(text):
         path = os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
         return path.replace(os.sep, "/")  # on Windows too, since paths and URLs are split alike
@@ -91,7 +92,7 @@ def resolve(url: PathLike) -> str:
 def _split(url: PathLike) -> tuple[str, ...]:
     """The path that names the file, between what comes before and after it in a chained URL."""
     text = resolve(url)
-    return ("", text, "") if is_local(text) else _LINKS.fullmatch(text).groups()  # type: ignore[union-attr]
+    return ("", text, "") if text[0] == "/" or is_local(text) else _LINKS.fullmatch(text).groups()  # type: ignore[union-attr]
 
 
 def join(url: PathLike, *parts: str) -> str:
@@ -142,27 +143,33 @@ def filesystem(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
 
 def reading(url: PathLike) -> AbstractContextManager[None]:
     """Turn whatever the file system raises into one line that names the file."""
-    return _explained(url, "cannot be read", "check its permissions and the connection to it", must_exist=True)
+    return _Explained(url, "cannot be read", "check its permissions and the connection to it", must_exist=True)
 
 
 def writing(url: PathLike) -> AbstractContextManager[None]:
     """As `reading`."""
-    return _explained(url, "cannot be written", "check the path, its permissions and the free space")
+    return _Explained(url, "cannot be written", "check the path, its permissions and the free space")
 
 
-@contextmanager
-def _explained(url: PathLike, cause: str, remedy: str, must_exist: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        if must_exist and isinstance(error, FileNotFoundError):
-            raise InputError(url, "does not exist", "check the name, and any link that leads to it") from None
+@dataclass(slots=True)
+class _Explained:
+    url: PathLike
+    cause: str
+    remedy: str
+    must_exist: bool = False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, Exception) or isinstance(error, InputError | MemoryError | Warning):
+            return
+        if self.must_exist and isinstance(error, FileNotFoundError):
+            raise InputError(self.url, "does not exist", "check the name, and any link that leads to it") from None
         # Each remote file system has errors of its own, which are not OSErrors.
-        if is_local(url) and not isinstance(error, OSError):
-            raise
-        raise InputError(url, f"{cause} ({getattr(error, 'strerror', None) or error})", remedy) from error
+        if isinstance(error, OSError) or not is_local(self.url):
+            detail = getattr(error, "strerror", None) or error
+            raise InputError(self.url, f"{self.cause} ({detail})", self.remedy) from error
 
 
 def exists(url: PathLike) -> bool:
@@ -199,17 +206,31 @@ def listdir(url: PathLike) -> dict[str, bool]:
 def sizes(folder: PathLike, names: Iterable[str] | None = None) -> dict[str, int]:
     """The size of every file below a folder, by its relative name. Given `names`, others may be left out."""
     if names is not None and is_local(folder):
-        root, found = resolve(folder), {}
-        for name in names:
-            try:  # noqa: SIM105
-                found[name] = os.stat(f"{root}/{name}").st_size
-            except (FileNotFoundError, NotADirectoryError):
-                pass
+        found = {}
+        with suppress(FileNotFoundError, NotADirectoryError), _inside(resolve(folder)) as (prefix, descriptor):
+            for name in names:
+                try:  # noqa: SIM105
+                    found[name] = os.stat(prefix + name, dir_fd=descriptor).st_size
+                except (FileNotFoundError, NotADirectoryError):
+                    pass
         return found
     fs, path = filesystem(folder)
     with suppress(FileNotFoundError):  # another run may be removing it
         return {key[len(path) + 1 :]: entry["size"] for key, entry in fs.find(path, detail=True).items()}
     return {}
+
+
+@contextmanager
+def _inside(folder: str) -> Iterator[tuple[str, int | None]]:
+    """A prefix and a `dir_fd` for the names in a folder. Linux then walks the path to it only once."""
+    if not hasattr(os, "O_PATH"):
+        yield f"{folder}/", None
+        return
+    descriptor = os.open(folder, os.O_PATH)
+    try:
+        yield "", descriptor
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Final
 from unicodedata import normalize
@@ -32,10 +33,12 @@ def find_inputs(
     search = _Search(exclude)
     given = [raws] if isinstance(raws, str | os.PathLike) else raws
     found = [entry for raw in given for entry in search.expand(os.fspath(raw))]
-    inputs: dict[str, str] = {}
+    inputs, real_folder = dict[str, str](), cache(_real)
     for entry in _without_copies(found, search.named):
         if isinstance(entry, str):
-            inputs.setdefault(_real(entry), entry)
+            folder, _, name = entry.rpartition("/")
+            plain = entry[0] == "/" and folder and not os.path.islink(entry)  # noqa: PTH114  (pathlib is slow)
+            inputs.setdefault(f"{real_folder(folder)}/{name}" if plain else _real(entry), entry)
         elif problems is not None:
             problems.append(entry)
         elif not isinstance(entry, NotScalesError):

@@ -113,7 +113,7 @@ def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     def value(entries: Mapping[str, Any], key: str) -> Any:
         return [sky["identity"] for sky in entries[key]] if key == "sky" else entries[key]
 
-    return [key for key in new if key in old and value(old, key) != value(new, key)]
+    return [] if old == new else [key for key in new if key in old and value(old, key) != value(new, key)]
 
 
 def _used(
@@ -222,7 +222,7 @@ def compute_products(
 
 
 def _load(datasets: Sequence[xr.Dataset], scheduler: Any) -> None:
-    """`Dataset.load`, for several at once. `dask.compute` would hash, rebuild and optimise each array, holding the GIL."""
+    """`Dataset.load`, for several at once. `dask.compute` would hash, rebuild and optimise each array."""
     lazy = [each for dataset in datasets for each in dataset.variables.values() if dask.is_dask_collection(each.data)]
     keys = [each.data.__dask_keys__() for each in lazy]
     graph = HighLevelGraph.merge(*(each.data.__dask_graph__() for each in lazy)).cull(set(flatten(keys)))

@@ -85,7 +85,8 @@ class Plan:
 
     def job(self, source: str) -> Job:
         job = plan_job(self.exposures[source], self.calibration, self.options, self._skies)
-        return replace(job, doubts=tuple(line for e, _ in job.frames for line in doubts(e, self._headers.get(e, ()))))
+        lines = tuple(line for each, _ in job.frames for line in doubts(each, self._headers.get(each, ())))
+        return replace(job, doubts=lines) if lines else job
 
     def finish(self, job: Job, state: State, record: Mapping[str, Any]) -> None:
         """Give the exposure its outcome, from the record of its products."""

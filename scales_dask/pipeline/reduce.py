@@ -125,7 +125,8 @@ def run_reduce(
                 with files.writing(out):
                     products.remove_leftovers(out)
                     store.create(target)
-                    plan.save()
+                    if plan.has_news():
+                        plan.save()
                     executor.callback(_try_to_save, plan)  # however the run ends
                     borrowed = Calibration(store.by_address(parts_of(borrowed), target))
             calibrator = Calibrator(target, options, log, None if dry_run else executor, overwrite)

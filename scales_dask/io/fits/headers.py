@@ -128,20 +128,26 @@ def parse_cards(raw: bytes) -> dict[str, Any]:
     COMMENT and HISTORY are lists. Undefined values are left out, a card that breaks the standard is kept as
     text, and of a repeated keyword the first value counts.
     """
-    images: list[str] = []
     text = raw[: _end_in(raw)].translate(_ASCII).decode()
-    for at in range(0, len(text), CARD):
-        image = text[at : at + CARD].ljust(CARD)
-        if image.startswith("CONTINUE ") and images and "&'" in images[-1][-CARD:]:
-            images[-1] += image
-        else:
-            images.append(image)
+    text += " " * (-len(text) % CARD)
+    images = [text[at : at + CARD] for at in range(0, len(text), CARD)]
     cards: dict[str, Any] = {}
-    for key, value in map(_parse_card, images):
+    for key, value in map(_parse_card, _joined(images) if "CONTINUE " in text else images):
         if key in COMMENTARY:
             cards.setdefault(key, []).append(str(value))
         elif key and value is not None:
             cards.setdefault(key, value)
+    return cards
+
+
+def _joined(images: list[str]) -> list[str]:
+    """Each card with those that continue it."""
+    cards: list[str] = []
+    for image in images:
+        if image.startswith("CONTINUE ") and cards and "&'" in cards[-1][-CARD:]:
+            cards[-1] += image
+        else:
+            cards.append(image)
     return cards
 
 

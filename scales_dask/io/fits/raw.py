@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .images import File, FitsImage, Image, Planes
 from .packing import open_stream, packing_of
 
 COMPANIONS = ("UNCERT", "DQ")  # the extensions of a file of rates
+_is_structural = lru_cache(1024)(headers.STRUCTURAL.fullmatch)
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,21 @@ def open_fits(source: str, extensions: bool = False) -> InputFile:
             raise InputError(source, "is not a file", "name one FITS file")
         if not info["size"]:
             raise InputError(source, "is empty", COPY_AGAIN)
-        with files.open_binary(source, BLOCK) as stream:
+        stamp = f"{info['size']}-{info['stamp']}"
+        with files.open_binary(source, 4 * BLOCK) as stream:
             packing = packing_of(start := stream.read(6))
             size = 0 if packing else info["size"]  # once unpacked; 0 if only unpacking would tell
             if packing == "gzip":
                 stream.seek(max(info["size"] - 4, 0))
                 size = int.from_bytes(stream.read(4), "little")
-    if start != b"SIMPLE" and not packing and not names.is_fits(source):
-        raise NotScalesError(source, "is not a FITS file", "leave it out")
+            if packing:
+                every = (_walk_packed if size else _walk_once)(File(source, stamp, packing, 0), size, info["size"])
+            elif start == b"SIMPLE" or names.is_fits(source):
+                every = _walk(stream, source, size)
+            else:
+                raise NotScalesError(source, "is not a FITS file", "leave it out")
 
-    walk = _walk_once if packing and not size else _walk
-    primary, *_ = every = walk(File(source, stamp := f"{info['size']}-{info['stamp']}", packing, 0), size, info["size"])
+    primary = every[0]
     data, others = _choose(source, every, extensions)
     image, taken = data[0], (*data, *others.values())
     shape = (len(data), *image.shape[-2:]) if data[1:] else image.shape
@@ -95,30 +100,34 @@ def facts(all_cards: list[dict[str, Any]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     for cards in all_cards:
         for key, value in cards.items():
-            if not headers.STRUCTURAL.fullmatch(key):
+            if not _is_structural(key):
                 merged[key] = merged.get(key, []) + value if key in headers.COMMENTARY else value
     return merged
 
 
-def _walk(file: File, size: int, packed_size: int) -> tuple[HDU, ...]:
+def _walk(stream: IO[bytes], source: str, size: int, packed_size: int = 0) -> tuple[HDU, ...]:
     """A file's headers. Its unpacked `size` spares looking for one more at its end."""
     found, held = [], 0
-    with open_stream(file.source, file.packing, 4 * BLOCK) as stream:
-        for hdu in headers.hdus(stream, file.source):
-            found.append(hdu)
-            if (held := held + len(hdu.raw)) > limits.MAX_TEXT_BYTES // 4:
-                raise InputError(file.source, f"has over {held >> 20} MiB of headers", "split the file")
-            if len(hdu.shape) >= 2:
-                check_limits(file.source, hdu.shape)
-            # Passing over a packed array means unpacking it.
-            if hdu.end == size or (file.packing and hdu.size > 2 * limits.FREELY_PACKED_BYTES):
-                break
-            if file.packing and hdu.end > max(limits.FREELY_PACKED_BYTES, limits.MAX_PACKING * packed_size):
-                raise InputError(file.source, "unpacks to far more than reads can", "unpack it yourself")
+    for hdu in headers.hdus(stream, source):
+        found.append(hdu)
+        if (held := held + len(hdu.raw)) > limits.MAX_TEXT_BYTES // 4:
+            raise InputError(source, f"has over {held >> 20} MiB of headers", "split the file")
+        if len(hdu.shape) >= 2:
+            check_limits(source, hdu.shape)
+        # Passing over a packed array means unpacking it.
+        if hdu.end == size or (packed_size and hdu.size > 2 * limits.FREELY_PACKED_BYTES):
+            break
+        if packed_size and hdu.end > max(limits.FREELY_PACKED_BYTES, limits.MAX_PACKING * packed_size):
+            raise InputError(source, "unpacks to far more than reads can", "unpack it yourself")
     return tuple(found)
 
 
-_walk_once = lru_cache(64)(_walk)
+def _walk_packed(file: File, size: int, packed_size: int) -> tuple[HDU, ...]:
+    with open_stream(file.source, file.packing, 4 * BLOCK) as stream:
+        return _walk(stream, file.source, size, packed_size)
+
+
+_walk_once = lru_cache(64)(_walk_packed)
 
 
 def _choose(source: str, hdus: tuple[HDU, ...], extensions: bool) -> tuple[list[HDU], dict[str, HDU]]:
