@@ -52,7 +52,7 @@ class Executor(ExitStack):
 
     def ahead(self, work: Callable[[], object]) -> None:
         """Let a spare thread here begin what the next items will need. They do it themselves if it fails."""
-        if isinstance(pool := self.start(), _Threads):
+        if isinstance(pool := self.start(), _Cores) and pool.count > 1:
             pool.submit(work)
 
     def each(
@@ -71,7 +71,7 @@ class Executor(ExitStack):
         if not count:
             return
         scheduler, size = self.start(), cached(TTLCache(1, ttl=1))(self._threads)
-        local = isinstance(scheduler, ThreadPoolExecutor)
+        local = isinstance(scheduler, _Cores)
         if local or count < min(size(), GRAPHS_AT_ONCE + 1):
             at_once = min(GRAPHS_AT_ONCE, size())
             turns, stopped = Semaphore(at_once), Event()
@@ -82,7 +82,10 @@ class Executor(ExitStack):
                     if stopped.is_set():
                         raise CancelledError
                     _TURN.set(turn)
-                    return work(item, scheduler if local else self._workers.scheduler_for(sources_of(item)))
+                    if not local:
+                        return work(item, self._workers.scheduler_for(sources_of(item)))
+                    turn.enter_context(scheduler.working())
+                    return work(item, scheduler)
 
             with threads(2 * at_once, wait=local) as drivers:
                 try:
@@ -107,8 +110,8 @@ class Executor(ExitStack):
 
     def _threads(self) -> int:
         """How many tasks can run at once, or could when the workers that we asked for have come."""
-        if isinstance(self._scheduler, ThreadPoolExecutor):
-            return self._resources.workers or CPU_COUNT
+        if isinstance(self._scheduler, _Cores):
+            return self._scheduler.count
         asked = self._resources.workers if self._resources.cluster else None
         return max(asked or 1, sum(self._scheduler.nthreads().values()))
 
@@ -116,8 +119,9 @@ class Executor(ExitStack):
         resources = self._resources
         client = None if resources.workers else current_client()
         if not (client or resources.scheduler or resources.cluster):
-            count = resources.workers or CPU_COUNT
-            return self.enter_context(threads(count) if count > 1 else _InPlace(1))
+            cores = _Cores(resources.workers or CPU_COUNT)
+            self.callback(cores.shutdown, cancel_futures=True)
+            return cores
 
         from . import clusters
 
@@ -138,18 +142,34 @@ class _Threads(ThreadPoolExecutor):
         return super().submit(copy_context().run, work, *args, **named)
 
 
-class _InPlace(ThreadPoolExecutor):
-    """For one worker: whoever submits a task runs it, which saves waking another thread for each."""
+class _Cores(_Threads):
+    """While there are as many items at work as cores, each runs its own tasks. Fewer items share the pool.
 
-    _open = True
+    That saves waking two threads for each task, and keeps an exposure in one core's cache.
+    """
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self.count, self._at_work, self._open = count, list[None](), True
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        self._at_work.append(None)
+        try:
+            yield
+        finally:
+            self._at_work.pop()
 
     def submit(self, work: Callable[..., Any], /, *args: Any, **named: Any) -> Future[Any]:
         if not self._open:
             raise CancelledError
+        if len(self._at_work) < self.count:
+            return super().submit(work, *args, **named)
         return _done(partial(work, *args, **named))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._open = False
+        super().shutdown(wait, cancel_futures=cancel_futures)
 
 
 def _done(work: Callable[[], Any]) -> Future[Any]:

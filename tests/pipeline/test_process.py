@@ -18,6 +18,9 @@ import scales_dask as sd
 from benchmarks.harness import until
 from scales_dask.core.errors import ScalesWarning, warn
 from scales_dask.measure.recipes import Recipe
+from scales_dask.pipeline.executor import Executor
+from scales_dask.pipeline.log import RunLog
+from scales_dask.pipeline.options import Resources
 
 from .helpers import COMMAND, assert_same_products
 from .test_nights import imager_night
@@ -92,6 +95,20 @@ def test_runs_that_overlap_keep_apart_and_leave_the_process_as_it_was(on_a_clust
     for name, summary in summaries.items():
         assert (len(summary.done), summary.failed) == (1, [])
         assert [line for line in summary.warnings if "is odd" in line] == [f"{darks[name]}: is odd"]
+
+
+@pytest.mark.parametrize(("count", "in_place"), [(1, False), (2, True)])
+def test_items_run_their_own_tasks_only_when_there_is_one_for_each_core(count, in_place):
+    together = threading.Barrier(count, timeout=60)
+
+    def work(item, scheduler):
+        together.wait()
+        thread = dask.delayed(threading.get_ident, pure=False)().compute(scheduler=scheduler)
+        together.wait()
+        return thread == threading.get_ident()
+
+    with Executor(Resources(2), RunLog(), []) as executor:
+        assert [future.result() for _, future in executor.each(work, range(count), count)] == [in_place] * count
 
 
 def test_a_night_is_the_same_with_dasks_query_planning(night, calibration, reduced, tmp_path):
