@@ -303,10 +303,12 @@ def write_all(folder: PathLike, contents: dict[str, Buffer]) -> dict[str, int]:
 def sync(folder: PathLike, names: Iterable[str] = ()) -> None:
     """Make a folder's listing, and these files below it, outlast a power cut. An object store has done so already."""
     if is_local(folder):
-        paths = [Path(name) for name in names]
-        folders = {Path(), *(each for path in paths for each in path.parents)}
+        root, names = resolve(folder), list(names)
+        above = {name.rsplit("/", up)[0] for name in names for up in range(1, name.count("/") + 1)}
+        paths = [*(f"{root}/{name}" for name in (*names, *above)), root]
+        shares = [map(_flush, paths[first::SYNCS_AT_ONCE]) for first in range(min(len(paths), SYNCS_AT_ONCE))]
         with ThreadPoolExecutor(SYNCS_AT_ONCE) as pool:
-            list((pool.map if paths else map)(_flush, [resolve(folder) / path for path in (*paths, *folders)]))
+            list((pool.map if names else map)(list, shares))
 
 
 def _start_flush(file: IO[bytes]) -> None:
