@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from ..core.errors import InputError, ScalesWarning, one_line, printable
+from .memory import reuse_memory
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -23,6 +24,7 @@ class Terminated(KeyboardInterrupt):
 def main() -> NoReturn:
     """The entry point of `scales-dask`."""
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # before numpy loads; workers and batch jobs inherit it
+    reuse_memory()
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # as on stderr: what the locale cannot show is escaped
