@@ -226,7 +226,7 @@ def _load(datasets: Sequence[xr.Dataset], scheduler: Any) -> None:
     lazy = [each for dataset in datasets for each in dataset.variables.values() if dask.is_dask_collection(each.data)]
     keys = [each.data.__dask_keys__() for each in lazy]
     graph = HighLevelGraph.merge(*(each.data.__dask_graph__() for each in lazy)).cull(set(flatten(keys)))
-    computed = get_scheduler(scheduler=scheduler)(graph.to_dict(), keys)
+    computed = get_scheduler(scheduler=scheduler, collections=[lazy[0].data])(graph.to_dict(), keys)
     for variable, chunks in zip(lazy, computed, strict=True):
         join, arguments = variable.data.__dask_postcompute__()
         variable.data = np.asarray(join(chunks, *arguments), variable.dtype)
