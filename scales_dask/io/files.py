@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
@@ -29,6 +30,7 @@ _LINKS = re.compile(r"((?:\w+::)*(?:[a-zA-Z][a-zA-Z0-9+.-]+://)?)(.*?)(::.*|)", 
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 _NO_NAME = re.compile(r"\0|(^|[/\\])\.{0,2}(\Z|[/\\])")
 _STAMPS = ("ETag", "etag", "CRC", "mtime", "LastModified", "Last-Modified", "created")
+_LONG = 1 << 18  # bytes
 
 SYNCS_AT_ONCE = 8  # each waits for the disk or the server, which can answer several together
 
@@ -46,10 +48,18 @@ class Written(int):
         size = checksum = 0
         for piece in pieces:
             write(piece)
-            size, checksum = size + memoryview(piece).nbytes, zlib.crc32(piece, checksum)
+            size, checksum = size + memoryview(piece).nbytes, crc32(piece, checksum)
         written = cls(size)
         written.checksum = checksum
         return written
+
+
+def crc32(content: Buffer, start: int = 0) -> int:
+    if memoryview(content).nbytes < _LONG:
+        return zlib.crc32(content, start)
+    from .folding import folded_crc32  # which needs numba
+
+    return folded_crc32(content, start)
 
 
 def is_local(url: PathLike) -> bool:
@@ -70,7 +80,7 @@ def resolve(url: PathLike) -> str:
     """A URL, or an absolute path, which means the same on every worker. Symbolic links keep their names."""
     text = os.fspath(url)
     if text[:1] == os.sep == "/":
-        return os.path.normpath(text)
+        return os.path.normpath(text) if "//" in text or "/." in text or text[-1] == "/" else text
     if is_local(text):
         path = os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
         return path.replace(os.sep, "/")  # on Windows too, since paths and URLs are split alike
@@ -82,7 +92,7 @@ def resolve(url: PathLike) -> str:
 def _split(url: PathLike) -> tuple[str, ...]:
     """The path that names the file, between what comes before and after it in a chained URL."""
     text = resolve(url)
-    return ("", text, "") if is_local(text) else _LINKS.fullmatch(text).groups()  # type: ignore[union-attr]
+    return ("", text, "") if text[0] == "/" or is_local(text) else _LINKS.fullmatch(text).groups()  # type: ignore[union-attr]
 
 
 def join(url: PathLike, *parts: str) -> str:
@@ -133,27 +143,33 @@ def filesystem(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
 
 def reading(url: PathLike) -> AbstractContextManager[None]:
     """Turn whatever the file system raises into one line that names the file."""
-    return _explained(url, "cannot be read", "check its permissions and the connection to it", must_exist=True)
+    return _Explained(url, "cannot be read", "check its permissions and the connection to it", must_exist=True)
 
 
 def writing(url: PathLike) -> AbstractContextManager[None]:
     """As `reading`."""
-    return _explained(url, "cannot be written", "check the path, its permissions and the free space")
+    return _Explained(url, "cannot be written", "check the path, its permissions and the free space")
 
 
-@contextmanager
-def _explained(url: PathLike, cause: str, remedy: str, must_exist: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        if must_exist and isinstance(error, FileNotFoundError):
-            raise InputError(url, "does not exist", "check the name, and any link that leads to it") from None
+@dataclass(slots=True)
+class _Explained:
+    url: PathLike
+    cause: str
+    remedy: str
+    must_exist: bool = False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, Exception) or isinstance(error, InputError | MemoryError | Warning):
+            return
+        if self.must_exist and isinstance(error, FileNotFoundError):
+            raise InputError(self.url, "does not exist", "check the name, and any link that leads to it") from None
         # Each remote file system has errors of its own, which are not OSErrors.
-        if is_local(url) and not isinstance(error, OSError):
-            raise
-        raise InputError(url, f"{cause} ({getattr(error, 'strerror', None) or error})", remedy) from error
+        if isinstance(error, OSError) or not is_local(self.url):
+            detail = getattr(error, "strerror", None) or error
+            raise InputError(self.url, f"{self.cause} ({detail})", self.remedy) from error
 
 
 def exists(url: PathLike) -> bool:
@@ -190,17 +206,31 @@ def listdir(url: PathLike) -> dict[str, bool]:
 def sizes(folder: PathLike, names: Iterable[str] | None = None) -> dict[str, int]:
     """The size of every file below a folder, by its relative name. Given `names`, others may be left out."""
     if names is not None and is_local(folder):
-        root, found = resolve(folder), {}
-        for name in names:
-            try:  # noqa: SIM105
-                found[name] = os.stat(f"{root}/{name}").st_size
-            except (FileNotFoundError, NotADirectoryError):
-                pass
+        found = {}
+        with suppress(FileNotFoundError, NotADirectoryError), _inside(resolve(folder)) as (prefix, descriptor):
+            for name in names:
+                try:  # noqa: SIM105
+                    found[name] = os.stat(prefix + name, dir_fd=descriptor).st_size
+                except (FileNotFoundError, NotADirectoryError):
+                    pass
         return found
     fs, path = filesystem(folder)
     with suppress(FileNotFoundError):  # another run may be removing it
         return {key[len(path) + 1 :]: entry["size"] for key, entry in fs.find(path, detail=True).items()}
     return {}
+
+
+@contextmanager
+def _inside(folder: str) -> Iterator[tuple[str, int | None]]:
+    """A prefix and a `dir_fd` for the names in a folder. Linux then walks the path to it only once."""
+    if not hasattr(os, "O_PATH"):
+        yield f"{folder}/", None
+        return
+    descriptor = os.open(folder, os.O_PATH)
+    try:
+        yield "", descriptor
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager
@@ -273,10 +303,12 @@ def write_all(folder: PathLike, contents: dict[str, Buffer]) -> dict[str, int]:
 def sync(folder: PathLike, names: Iterable[str] = ()) -> None:
     """Make a folder's listing, and these files below it, outlast a power cut. An object store has done so already."""
     if is_local(folder):
-        paths = [Path(name) for name in names]
-        folders = {Path(), *(each for path in paths for each in path.parents)}
+        root, names = resolve(folder), list(names)
+        above = {name.rsplit("/", up)[0] for name in names for up in range(1, name.count("/") + 1)}
+        paths = [*(f"{root}/{name}" for name in (*names, *above)), root]
+        shares = [map(_flush, paths[first::SYNCS_AT_ONCE]) for first in range(min(len(paths), SYNCS_AT_ONCE))]
         with ThreadPoolExecutor(SYNCS_AT_ONCE) as pool:
-            list((pool.map if paths else map)(_flush, [resolve(folder) / path for path in (*paths, *folders)]))
+            list((pool.map if names else map)(list, shares))
 
 
 def _start_flush(file: IO[bytes]) -> None:

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -124,7 +125,8 @@ def run_reduce(
                 with files.writing(out):
                     products.remove_leftovers(out)
                     store.create(target)
-                    plan.save()
+                    if plan.has_news():
+                        plan.save()
                     executor.callback(_try_to_save, plan)  # however the run ends
                     borrowed = Calibration(store.by_address(parts_of(borrowed), target))
             calibrator = Calibrator(target, options, log, None if dry_run else executor, overwrite)
@@ -139,7 +141,7 @@ def run_reduce(
                     files.remove(files.join(out, REPORT))
                 if worked := bool(log.summary.pending):
                     plan.save()
-            _reduce_pending(plan, executor, log)
+            _reduce_pending(plan, executor, log, overwrite)
 
         if worked:
             products.remove_leftovers(out)  # of workers that died
@@ -149,16 +151,20 @@ def run_reduce(
     return plan
 
 
-def _reduce_pending(plan: Plan, executor: Executor, log: RunLog) -> None:
+def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool) -> None:
     """An exposure that fails never stops the others."""
     if not (pending := [outcome for outcome in plan.outcomes.values() if outcome.state == "pending"]):
         return
     for reason, count in Counter(outcome.message for outcome in pending).items():
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
+    first = plan.job(pending[0].source).calibration
+    executor.ahead(lambda: [part.load() for part in parts_of(first)])  # while the first graph is built
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
-    with closing(executor.each(reduce_exposure, jobs, len(pending), _sources_of)) as ended:
+    with closing(
+        executor.each(partial(reduce_exposure, overwrite=overwrite), jobs, len(pending), _sources_of)
+    ) as ended:
         for (job, _, _), future in log.progress("Reducing", ended, len(pending)):
             if error := future.exception():
                 plan.fail(job.exposure.source, error)
