@@ -116,6 +116,9 @@ _define(anywhere, [_MASK], types.boolean, lambda b, mask: cgutils.is_true(b, b.b
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Of the vector that starts at an index of an array, which are a call's first two arguments."""
+    # Else LLVM spills vectors across cache lines and pages, and a kernel's speed depends on where its stack lies.
+    builder.function.attributes.alignstack = 32
+    builder.function.attributes.add("nounwind")  # true of any kernel; llvmlite writes no alignment without another
     (kind, index_kinds, *_), index = signature.args, cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *each, types.intp) for each in zip(index, index_kinds, strict=True)]
     first = cgutils.get_item_pointer(

@@ -34,13 +34,22 @@ def curve(share: Any, terms: Any) -> tuple[Any, Any]:
 def linearise(strip: Strip, terms: Any, top: Vector, noise: Vector, highest: Vector) -> None:
     """Correct the signals, of which none is above `highest`, and stretch the read noise by the curve's slope."""
     scale = 1 / top
-    a, b, bright = terms[0] * scale, terms[1] * scale * scale, anywhere(highest * scale > KNOTS[0])
+    a, b = terms[0] * scale, terms[1] * scale * scale
+    if not anywhere(highest * scale > KNOTS[0]):
+        for i in range(strip.reads):
+            strip.signal[i], strip.noise[i] = _first_cubic(strip.signal[i], a, b, noise)
+        return
     for i in range(strip.reads):
         signal = strip.signal[i]
-        low = at_least(signal, 0)  # the first cubic alone, in DN, is a quarter of the work
-        linear, stretched = signal + low * low * (a + b * low), noise + low * (2 * a * noise + 3 * b * noise * low)
-        if bright:
-            (correction, slope), high = curve(signal * scale, terms), signal * scale > KNOTS[0]
-            linear = where(high, signal + correction * top, linear)
-            stretched = where(high, noise + noise * slope, stretched)
-        strip.signal[i], strip.noise[i] = linear, stretched * stretched
+        (correction, slope), high = curve(signal * scale, terms), signal * scale > KNOTS[0]
+        (linear, variance), stretched = _first_cubic(signal, a, b, noise), noise + noise * slope
+        strip.signal[i] = where(high, signal + correction * top, linear)
+        strip.noise[i] = where(high, stretched * stretched, variance)
+
+
+@inline
+def _first_cubic(signal: Vector, a: Vector, b: Vector, noise: Vector) -> tuple[Vector, Vector]:
+    """The true signal and its variance below the first knot, with the terms in DN. It is a quarter of the work."""
+    low = at_least(signal, 0)
+    stretched = noise + low * (2 * a * noise + 3 * b * noise * low)
+    return signal + low * low * (a + b * low), stretched * stretched

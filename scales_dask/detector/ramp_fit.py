@@ -1,12 +1,12 @@
 """The fused kernel, and its two estimators: Brandt's likelihood fit (PASP 136, 045004) and a weighted line."""
 
-from math import inf, nan
+from math import inf, nan, sqrt
 
 import numpy as np
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from ..core.vectors import LANES, Vector, anywhere, at_least, at_most, load, store, vector, vectors_at, where
+from ..core.vectors import LANES, Mask, Vector, anywhere, at_least, at_most, load, store, vector, vectors_at, where
 from . import jumps, linearity, saturation
 from .lanes import BRIGHT, RESTLESS, Fit, Slope, Strip, Tile, u64
 
@@ -34,29 +34,56 @@ def fit_strips(
         vectors_at(work, (8, 0)),
     )
     dn_per_electron, per_second = 1 / tile.gain, vector(1 / tile.frame_time)
+    straight = _most_chi2(vector(reads - 1))
+    _trust_all(strip)
     for y in range(height):
         for x in range(0, width, LANES):
-            marks, noise = _load_reads(tile, y, x, strip, ends), load(tile.read_noise, (y, x))
+            marks, gaps = _load_reads(tile, y, x, strip, ends)
             if likelihood:
-                fit, jumped = _fit_likelihood(strip, dn_per_electron)
+                fit, jumped = _fit_likelihood(strip, dn_per_electron, gaps)
             else:
                 fit, jumped = _fit_line(strip, dn_per_electron), vector(0)
-            fitted = (fit.used > 0) & (abs(fit.rate + fit.variance) < inf)
-            crooked = (jumped > 0) | (fit.chi2 > 1.45 * fit.used + 10)  # 1 in 300 by chance
-            marks += where(~fitted | (jumped > 1), flags.DO_NOT_USE, 0) + where(jumped > 0, flags.JUMP, 0)
-            store(rate, (y, x), where(fitted, fit.rate * per_second, nan))
-            store(variance, (y, x), where(fitted, fit.variance * per_second * per_second, nan))
-            store(dq, (y, x), marks + where(crooked & (fit.rate > BRIGHT * noise), RESTLESS, 0))
+            void = 0 * (fit.rate + fit.variance)  # NaN unless both are finite
+            if gaps or anywhere(~(fit.chi2 + void + straight * jumped < straight)):  # few strips have anything to flag
+                void = where(fit.used > 0, void, nan)
+                marks += _flags_of(fit, jumped, void == 0, load(tile.read_noise, (y, x)))
+            store(rate, (y, x), fit.rate * per_second + void)
+            store(variance, (y, x), fit.variance * per_second * per_second + void)
+            store(dq, (y, x), marks)
             for i in range(reads if record.size else 0):
                 store(record, (0, i, x), strip.signal[i])
                 store(record, (1, i, x), strip.noise[i])
                 store(record, (2, i, x), strip.good[i])
                 store(record, (3, i, x), strip.use[i])
+            if gaps or anywhere(jumped > 0):
+                _trust_all(strip)
 
 
 @inline
-def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> Vector:
-    """Take off the border's offsets and the bias, linearise, and mark the usable reads. Returns the flags so far."""
+def _most_chi2(used: Vector) -> Vector:
+    """The χ² beyond which a ramp is not straight: 1 in 300 by chance."""
+    return 1.45 * used + 10
+
+
+@inline
+def _flags_of(fit: Fit, jumped: Vector, fitted: Mask, noise: Vector) -> Vector:
+    restless = ((jumped > 0) | (fit.chi2 > _most_chi2(fit.used))) & (fit.rate > BRIGHT * noise)
+    return (~fitted | (jumped > 1)) * flags.DO_NOT_USE + (jumped > 0) * flags.JUMP + restless * RESTLESS
+
+
+@inline
+def _trust_all(strip: Strip) -> None:
+    """Mark every read and difference as usable, which is how each strip starts."""
+    for i in range(strip.reads):
+        strip.good[i], strip.use[i] = vector(1), vector(i > 0)
+
+
+@inline
+def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> tuple[Vector, bool]:
+    """Take off the border's offsets and the bias, linearise, and mark the reads that are not usable.
+
+    Returns the flags so far, and whether there may be such reads.
+    """
     at, (a, b, c, d) = (y, x), tile.linearity
     bias, top, noise = load(tile.bias, at), load(tile.top, at), load(tile.read_noise, at)
     if len(tile.shapes) or len(tile.settling):
@@ -65,32 +92,36 @@ def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> V
     for i in range(u64(strip.reads)):
         raw = load(tile.raw, (i, y, x))
         signal = raw - (load(tile.column_offsets, (i, x)) + tile.row_offsets[i, u64(y)] + (bias + strip.drift[i]))
-        strip.signal[i], strip.good[i], strip.use[i] = signal, vector(1), vector(1)
+        strip.signal[i] = signal
         peak, least, highest, total = (
             at_least(raw, peak),
             at_most(raw, least),
             at_least(signal, highest),
             total + signal,
         )
-    strip.use[0] = vector(0)
     terms = load(a, at), load(b, at), load(c, at), load(d, at)
-    usable = (abs(bias + top + noise + terms[0] + terms[1] + terms[2] + terms[3]) < inf) & (noise > 0) & (top > 0)
-    level, reach = (top, vector(inf)) if tile.has_saturation else (vector(inf), 1.1 * top)
-    end, blanks, marks = vector(strip.reads), vector(0), vector(0)
-    plain = usable & (abs(total) < inf) & (highest < level) & ~(least <= tile.blank)
-    troubled = anywhere(~plain | saturation.is_clipped(peak, tile.ceiling))  # few strips are
-    if troubled:
-        end, peak, blanks = saturation.mark_reads(tile, y, x, strip, usable, level)
+    unknown = 0 * (bias + top + noise + terms[0] + terms[1] + terms[2] + terms[3])  # NaN unless all are finite
+    level = top if tile.has_saturation else vector(inf)
+    # One comparison, since joining masks is slow. Every term is positive where nothing is amiss.
+    margin = at_most(saturation.from_clipping(peak, tile.ceiling), at_most(level - highest, at_most(noise, top)))
+    gaps = anywhere(~(at_most(least - tile.blank, margin) + (unknown + 0 * total) > 0))  # few strips have any
+    end, blanks, marks, usable = vector(strip.reads), vector(0), vector(0), vector(1)
+    if gaps:
+        usable = vector(at_most(noise, top) + unknown > 0)
+        end, peak, blanks = saturation.mark_reads(tile, y, x, strip, usable > 0, level)
     linearity.linearise(strip, terms, top, noise, highest)
     if not tile.has_saturation:
         room = at_most(tile.ceiling, saturation.FULL_SCALE) - bias if tile.has_bias else vector(inf)
         end = where(end < strip.reads, end, saturation.plateau_start(strip, 1 / tile.gain, room))
-    if troubled or anywhere(end < strip.reads):
-        kept, full = saturation.cut(strip, end), usable & (end < strip.reads)
+        gaps |= anywhere(end < strip.reads)
+        marks = where(peak - bias > 1.1 * top, flags.NO_CALIBRATION, 0)
+    if gaps:
+        kept, full = saturation.cut(strip, end), (usable > 0) & (end < strip.reads)
         charged = (kept > 0) | ((strip.signal[0] > saturation.CHARGED * noise) & tile.has_bias)  # not only stuck high
         store(ends, at, where(full & charged, kept, load(ends, at)))
-        marks = where(full, flags.SATURATED, 0) + where((blanks > 0) & (blanks < strip.reads), flags.LOST_READS, 0)
-    return marks + where(~usable | (peak - bias > reach), flags.NO_CALIBRATION, 0)
+        marks = where(usable > 0, marks, flags.NO_CALIBRATION) + where(full, flags.SATURATED, 0)
+        marks += where((blanks > 0) & (blanks < strip.reads), flags.LOST_READS, 0)
+    return marks, gaps
 
 
 @inline
@@ -106,14 +137,14 @@ def _load_drift(tile: Tile, y: int, x: int, strip: Strip) -> None:
 
 
 @inline
-def _fit_likelihood(strip: Strip, dn_per_electron: float) -> tuple[Fit, Vector]:
+def _fit_likelihood(strip: Strip, dn_per_electron: float, gaps: bool) -> tuple[Fit, Vector]:
     """Fit, and search for jumps. Only a lane whose χ² passes the threshold can have one; in a short ramp few do.
 
     Also returns 1 for a jump, or 2 where two differences are left and disagree, so that either may be the jump.
     """
     jumped = vector(0)
     while True:
-        fit = _fit_twice(strip, dn_per_electron)
+        fit = _fit_twice(strip, dn_per_electron, gaps)
         if not anywhere(fit.chi2 > jumps.ONE_OMITTED):
             return fit, jumped
         omit = jumps.search(strip, fit)
@@ -122,6 +153,7 @@ def _fit_likelihood(strip: Strip, dn_per_electron: float) -> tuple[Fit, Vector]:
         if not anywhere(omit != 0):
             return fit, jumped
         jumps.leave_out(strip, omit)
+        gaps = True
 
 
 @inline
@@ -136,33 +168,56 @@ def _mean_rate(strip: Strip) -> tuple[Vector, Vector]:
 
 
 @inline
-def _fit_twice(strip: Strip, dn_per_electron: float) -> Fit:
+def _fit_twice(strip: Strip, dn_per_electron: float, gaps: bool) -> Fit:
     """Generalised least squares on the differences, each time with the covariance of the rate found before."""
-    rate, used = _mean_rate(strip)
-    rate = _solve(strip, rate, dn_per_electron, False)[0]
-    better, variance, chi2 = _solve(strip, rate, dn_per_electron, True)
-    return Fit(better, variance, rate, chi2, used)
+    guess, used = _unbroken_rate(strip, dn_per_electron), vector(strip.reads - 1)
+    if gaps:
+        mean, used = _mean_rate(strip)
+        guess = where(used < strip.reads - 1, mean, guess)
+    while True:
+        rate, variance, chi2 = _solve(strip, guess, dn_per_electron)
+        if not gaps:
+            return Fit(rate, variance, guess, chi2, used)
+        guess, gaps = where(used < strip.reads - 1, rate, guess), False
 
 
 @inline
-def _solve(strip: Strip, guess: Vector, dn_per_electron: float, keep: bool) -> tuple[Vector, Vector, Vector]:
-    """The rate, its variance, and the guess's χ². With `keep`, the factors stay in the strip."""
-    photon, level = at_least(guess * dn_per_electron, 0), strip.noise[0]
-    link = ones = residual = total = information = chi2 = vector(0)
+def _unbroken_rate(strip: Strip, dn_per_electron: float) -> Vector:
+    """The first fit in closed form, for a ramp that has all its n reads. They are taken to have the same noise.
+
+    Difference i has the weight S(i)·S(n − i), where S(i) = 1 + r + … + rⁱ⁻¹ and r + 1/r = 2 + photon / noise.
+    """
+    last = strip.reads - 1
+    photon = at_least((strip.signal[last] - strip.signal[0]) * (dn_per_electron / last), 0)
+    twice = 2 * strip.noise[last // 2]
+    r = twice / (twice + photon + sqrt(photon * (photon + 2 * twice)))
+    series = steps = ones = total = weight = vector(0)
     for i in range(1, strip.reads):
-        # D is built from `level`, the variance of the last read's true value, because the
-        # textbook recursion subtracts, and loses long faint ramps to rounding.
-        noise, use = strip.noise[i], strip.use[i]
-        inverse = use / (level + (photon + noise))
-        ones = 1 + link * ones
-        residual = strip.step[i] - guess + link * residual
-        link = noise * inverse
-        level = (level + photon) * noise * inverse + (noise - noise * use)
-        information += ones * inverse * ones
-        total += ones * inverse * residual
-        chi2 += residual * inverse * residual
-        if keep:
-            strip.inverse[i], strip.ones[i], strip.residual[i] = inverse, ones, residual
+        strip.step[i] = step = strip.signal[i] - strip.signal[i - 1]
+        series = 1 + r * series
+        steps, ones = r * steps + series * step, r * ones + series
+        total, weight = total + steps, weight + ones
+    return total / weight
+
+
+@inline
+def _solve(strip: Strip, guess: Vector, dn_per_electron: float) -> tuple[Vector, Vector, Vector]:
+    """The rate, its variance, and the guess's χ². The factors stay in the strip."""
+    photon = at_least(guess * dn_per_electron, 0)
+    level = strip.noise[0] + photon
+    u = w = total = information = chi2 = vector(0)
+    for i in range(1, strip.reads):
+        # D is built from `level`, the variance of this read's true value given those before, because
+        # the textbook recursion subtracts, and loses long faint ramps to rounding.
+        noise, use, before = strip.noise[i], strip.use[i], strip.noise[i - 1]
+        strip.inverse[i] = inverse = use / (level + noise)
+        level = level * noise * inverse + (noise - noise * use + photon)
+        ones, residual = 1 + before * u, strip.step[i] - guess + before * w
+        u, w = ones * inverse, residual * inverse
+        strip.ones[i], strip.residual[i] = ones, residual
+        information += u * ones
+        total += u * residual
+        chi2 += w * residual
     variance = 1 / information
     return guess + total * variance, variance, chi2
 

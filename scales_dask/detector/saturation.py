@@ -29,12 +29,13 @@ def mark_reads(tile: Tile, y: int, x: int, strip: Strip, usable: Mask, level: Ve
         peak, at_peak, blanks = where(higher, raw, peak), where(higher, i, at_peak), blanks + (raw == tile.blank)
         strip.signal[i] = where(defined, signal, 0)
         strip.good[i] = vector(defined & usable)
-    return where(is_clipped(peak, tile.ceiling), at_most(end, at_peak), end), peak, blanks
+    return where(from_clipping(peak, tile.ceiling) == 0, at_most(end, at_peak), end), peak, blanks
 
 
 @inline
-def is_clipped(peak: Vector, ceiling: float) -> Mask:
-    return (peak == ceiling) | (peak == FULL_SCALE)
+def from_clipping(peak: Vector, ceiling: float) -> Vector:
+    """How far a raw value is from those at which a converter clips."""
+    return at_most(abs(peak - ceiling), abs(peak - FULL_SCALE))
 
 
 @inline
