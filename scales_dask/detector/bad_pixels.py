@@ -1,13 +1,13 @@
 """Flagging bad and reference pixels, and filling the bad ones from their neighbours."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import flags
-from ..core.compiled import inner, kernel
+from ..core import flags, pages
+from ..core.compiled import inline, inner, kernel
 from ..instrument.geometry import BORDER
-from .lanes import Slope, f32
+from .lanes import Slope, f32, u64
 
 if TYPE_CHECKING:
     from .inputs import Masters
@@ -20,6 +20,23 @@ HALO = {None: 0, "median": MEDIAN_REACH, "gaussian": GAUSSIAN_REACH}  # the rows
 _GAUSSIAN = np.exp(-0.5 * (np.arange(GAUSSIAN_REACH + 1) / GAUSSIAN_SIGMA) ** 2)
 _SATURATED_OUT = flags.DO_NOT_USE | flags.SATURATED
 _DEFECT = flags.BAD_PIXEL | flags.NO_CALIBRATION
+_BLOCK = 16  # pixels that are passed over at once if none has a flag
+
+
+@kernel
+def flagged(dq: np.ndarray, bits: int) -> np.ndarray:
+    """The indices of the pixels (flattened) that have any of these bits. It is quick if they are few."""
+    found, count = np.empty(dq.size, np.int64), 0
+    for start in range(0, dq.size, _BLOCK):
+        seen = np.uint16(bits)
+        if start + _BLOCK <= dq.size:
+            seen = np.uint16(0)
+            for i in range(_BLOCK):
+                seen = np.uint16(seen | dq[u64(start + i)])
+        for i in range(start, min(start + _BLOCK, dq.size) if seen & bits else start):
+            found[u64(count)] = i
+            count += dq[u64(i)] & bits != 0
+    return found[:count]
 
 
 def flag(dq: np.ndarray, masters: "Masters", reference_pixels: bool) -> None:
@@ -36,10 +53,12 @@ def filled_band(rows: slice, fill: str | None, spans: list[slice], tiles: list[S
     """Some rows with their bad pixels filled, from the tiles that cover them and their halo, at these spans of rows."""
     start, stop = max(rows.start - HALO[fill], 0), rows.stop + HALO[fill]
     cuts = [slice(max(start - span.start, 0), stop - span.start) for span in spans]
-    band = [np.concatenate([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)]) for k in range(3)]
+    rates, variances, dqs = ([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)] for k in range(3))
+    rate, variance = pages.empty((2, sum(map(len, dqs)), dqs[0].shape[1]), f32)
+    band = np.concatenate(rates, out=rate), np.concatenate(variances, out=variance), np.concatenate(dqs)
     own, dq = slice(rows.start - start, rows.stop - start), band[2]
     if fill:
-        targets = np.flatnonzero((dq[own] & flags.DO_NOT_USE).astype(bool)) + own.start * dq.shape[1]
+        targets = flagged(dq[own].ravel(), flags.DO_NOT_USE) + own.start * dq.shape[1]
         _fill(*band, targets, fill == "gaussian")
     return tuple(image[own] for image in band)
 
@@ -51,22 +70,69 @@ def _fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.nd
     A good pixel that saturated is never filled. A bad one beside it becomes NaN, since its usable neighbours are
     fainter than the light on it. The variance becomes the mean of the neighbours'.
     """
-    values = np.empty((2 * MEDIAN_REACH + 1) ** 2, f32)
+    values, width = np.empty((2 * MEDIAN_REACH + 1) ** 2, f32), u64(dq.shape[1])
     for target in targets:
-        y, x = divmod(target, dq.shape[1])
+        y, x = u64(target) // width, u64(target) % width
         if dq[y, x] & (flags.REFERENCE | flags.FILLED):
             continue
         if not dq[y, x] & _DEFECT and (dq[y, x] & flags.SATURATED or not np.isnan(rate[y, x])):
             continue
-        if _beside_saturation(dq, y, x):
+        if not gaussian and _is_alone(dq, y, x):
+            value, spread = _median_of_eight(rate, variance, y, x)
+        elif _beside_saturation(dq, np.int64(y), np.int64(x)):
             value = spread = np.nan
         elif gaussian:
-            value, spread = _gaussian_mean(rate, variance, dq, y, x)
+            value, spread = _gaussian_mean(rate, variance, dq, np.int64(y), np.int64(x))
         else:
-            value, spread = _growing_median(rate, variance, dq, y, x, values)
+            value, spread = _growing_median(rate, variance, dq, np.int64(y), np.int64(x), values)
         rate[y, x], variance[y, x] = value, spread
         if not np.isnan(value):
             dq[y, x] = dq[y, x] & ~(flags.SATURATED | flags.JUMP) | flags.FILLED
+
+
+@inline
+def _eight(image: np.ndarray, y: np.uint64, x: np.uint64) -> tuple[Any, ...]:
+    """The neighbours of a pixel that is not on the edge."""
+    down, up, left, right = y - u64(1), y + u64(1), x - u64(1), x + u64(1)
+    below, above = (
+        (image[down, left], image[down, x], image[down, right]),
+        (image[up, left], image[up, x], image[up, right]),
+    )
+    return below + (image[y, left], image[y, right]) + above
+
+
+@inline
+def _is_alone(dq: np.ndarray, y: np.uint64, x: np.uint64) -> bool:
+    """Whether the pixel has eight good neighbours, as most bad pixels do."""
+    if not (0 < np.int64(y) < dq.shape[0] - 1 and 0 < np.int64(x) < dq.shape[1] - 1):
+        return False
+    a, b, c, d, e, f, g, h = _eight(dq, y, x)
+    return not (a | b | c | d | e | f | g | h) & flags.DO_NOT_USE
+
+
+@inline
+def _ordered(a: Any, b: Any) -> tuple[Any, Any]:
+    return (a if a < b else b), (b if b > a else a)
+
+
+@inline
+def _sorted_four(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, ...]:
+    (a, b), (c, d) = _ordered(a, b), _ordered(c, d)
+    (a, c), (b, d) = _ordered(a, c), _ordered(b, d)
+    b, c = _ordered(b, c)
+    return a, b, c, d
+
+
+@inline
+def _median_of_eight(rate: np.ndarray, variance: np.ndarray, y: np.uint64, x: np.uint64) -> tuple[float, float]:
+    """Two sorted fours, paired in opposite orders, give the lower half and the upper half."""
+    near = _eight(rate, y, x)
+    (a, b, c, d), (e, f, g, h) = _sorted_four(*near[:4]), _sorted_four(*near[4:])
+    (a, h), (b, g), (c, f), (d, e) = _ordered(a, h), _ordered(b, g), _ordered(c, f), _ordered(d, e)
+    spread = 0.0
+    for each in _eight(variance, y, x):
+        spread += each
+    return (max(a, b, c, d) + min(e, f, g, h)) / 2, spread / 8
 
 
 @inner

@@ -145,9 +145,10 @@ def _spans(reads: xr.DataArray, frame: tuple[int, int]) -> list[slice]:
     spans = []
     for axis, size in zip(IMAGE, frame, strict=True):
         at = reads.coords[axis].values if axis in reads.coords else None
-        if reads.sizes[axis] == size and (at is None or at.ndim > 1 or not np.isin(at, np.arange(size)).all()):
-            at = np.arange(size)  # the whole axis, with no coordinate or with a user's own
-        if at is None or at.dtype.kind not in "iuf" or (np.diff(at) != 1).any() or not np.isin(at, range(size)).all():
+        whole = np.arange(size)
+        if reads.sizes[axis] == size and (at is None or at.ndim > 1 or not np.isin(at, whole).all()):
+            at = whole  # with no coordinate, or with a user's own
+        if at is None or at.dtype.kind not in "iuf" or (np.diff(at) != 1).any() or not np.isin(at, whole).all():
             return []
         spans.append(slice(int(at[0]), int(at[-1]) + 1))
     return spans

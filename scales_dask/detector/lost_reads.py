@@ -47,19 +47,19 @@ def stale(ends: np.ndarray, sides: np.ndarray, probe: np.ndarray, reference: boo
     fillers = [*BLANKS[int(np.isnan(blank)) :], *ALL_ONES * reference]
     lines = np.ascontiguousarray(sides.transpose(0, 2, 1))
     filled, copied = _without_noise(lines, fillers, reference)
-    halves = [np.logical_or(*_without_noise(half, fillers, reference)) for half in np.array_split(lines, 2, axis=1)]
-    filled, copied = (_in_runs(rows) | (rows & np.isin(lines[:, 0], fillers)) for rows in (filled, copied))
+    filler = _is_among(lines[:, 0], fillers)
+    filled, copied = (_in_runs(rows) | (rows & filler) for rows in (filled, copied))
     if reads > 5:  # it may be the earlier of two equal reads that is the copy
         copied[:-2] |= copied[1:-1] & ~copied[2:]
     rows = filled | copied
-    rows |= _beside(rows) & (halves[0] | halves[1])  # a loss may begin or end within a row
+    if rows.any():  # a loss may begin or end within a row
+        left, right = (np.logical_or(*_without_noise(half, fillers, reference)) for half in np.array_split(lines, 2, 1))
+        rows |= _beside(rows) & (left | right)
     channels = np.zeros((reads, CHANNELS), bool)
     if reference:
-        blocks = (
-            ends.reshape(reads, -1, CHANNELS, ends.shape[2] // CHANNELS).swapaxes(2, 3).reshape(reads, -1, CHANNELS)
-        )
-        channels = (blocks == blocks[:, :1]).all(axis=1)
-        channels[1:] |= (blocks[1:] == blocks[:-1]).all(axis=1)
+        blocks = ends.reshape(reads, ends.shape[1], CHANNELS, -1).swapaxes(1, 2).reshape(reads, CHANNELS, -1)
+        channels = (blocks == blocks[..., :1]).all(axis=2)
+        channels[1:] |= (blocks[1:] == blocks[:-1]).all(axis=2)
         channels &= ~channels.all(axis=1, keepdims=True)
     lit = slice(BORDER, -BORDER) if reference else slice(None)
     for mask, what in ((filled[:, lit], "hold one value"), (copied[:, lit], "repeat another read")):
@@ -133,12 +133,17 @@ def _has_pedestal(lines: np.ndarray, reference: bool) -> bool:
 def _without_noise(lines: np.ndarray, fillers: list[int], reference: bool) -> tuple[np.ndarray, np.ndarray]:
     """For pixels (read, column, y): the rows that hold a filler, and those that repeat the read before."""
     even = (lines == lines[:, :1]).all(axis=1)
-    filled = even & np.isin(lines[:, 0], fillers)
+    filled = even & _is_among(lines[:, 0], fillers)
     if reference:
         filled |= even & ~even.all(axis=0) & _in_runs(even)
     copied = np.zeros_like(even)
     copied[1:] = (lines[1:] == lines[:-1]).all(axis=1) & ~even[1:]
     return filled, copied & ~copied[1:].all(axis=0)  # pixels that never change have no noise to tell it by
+
+
+def _is_among(values: np.ndarray, few: list[int]) -> np.ndarray:
+    """As `np.isin`, which takes ten times as long."""
+    return np.any([values == each for each in few], axis=0)
 
 
 def _in_runs(rows: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ def fit_strips(
 ) -> None:
     """Every step from the raw reads to `slope`, strip by strip. The tile's width is a multiple of LANES.
 
-    `ends` gets the reads that a saturated pixel has. Unless it is empty, `record` (4, read, x) gets a row's corrected
-    signal, its read noise's variance, the good reads, and the differences that were used.
+    `ends` gets the reads that each pixel has before it fills. Unless it is empty, `record` (4, read, x) gets a row's
+    corrected signal, its read noise's variance, the good reads, and the differences that were used.
     """
     (reads, height, width), (rate, variance, dq) = tile.raw.shape, slope
     strip = Strip(
@@ -115,6 +115,7 @@ def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> t
         end = where(end < strip.reads, end, saturation.plateau_start(strip, 1 / tile.gain, room))
         gaps |= anywhere(end < strip.reads)
         marks = where(peak - bias > 1.1 * top, flags.NO_CALIBRATION, 0)
+    store(ends, at, vector(min(strip.reads, 65535)))
     if gaps:
         kept, full = saturation.cut(strip, end), (usable > 0) & (end < strip.reads)
         charged = (kept > 0) | ((strip.signal[0] > saturation.CHARGED * noise) & tile.has_bias)  # not only stuck high

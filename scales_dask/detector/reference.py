@@ -81,12 +81,11 @@ def measure_border(ends: np.ndarray, sides: np.ndarray, bias: np.ndarray | None,
     down = _about_mean(sides.transpose(0, 2, 1))[0]
     waves, shapes = [], []
     for line in range(hum.MOST_LINES + 1):  # each line that is found changes the other terms
-        for channel, parity, columns in _groups(width):
-            border.channels[:, channel, parity] = _common_part(across[:, :, columns].reshape(reads, -1), limit)
+        border.channels[:] = _common_part(_grouped(across), limit).reshape(reads, CHANNELS, 2)
         swing = down - border.columns(x)[..., None]
         if np.isnan(swing).any():
             swing -= _over_reads(swing)
-        series = _common_part(swing, limit)
+        series = _common_part(swing[:, None], limit)[:, 0]
         if "hum" in skip or line == hum.MOST_LINES or (wave := hum.strongest_line(series)) is None:
             break
         shape = hum.along_rows(across - border.columns(np.arange(width))[:, None], wave[:, y], border.read_noise)
@@ -102,9 +101,7 @@ def measure_border(ends: np.ndarray, sides: np.ndarray, bias: np.ndarray | None,
     if waves:
         border = border._replace(waves=np.stack(waves, axis=-1, dtype=np.float32), shapes=np.array(shapes, np.float32))
     if bias is not None:
-        above_bias = level - bias[y]
-        for channel, parity, columns in _groups(width):
-            border.channels[:, channel, parity] += np.nan_to_num(robust.clipped_mean(above_bias[:, columns].ravel()))
+        border.channels[:] += np.nan_to_num(robust.clipped_mean(_grouped(level - bias[y]), axis=1)).reshape(CHANNELS, 2)
     return border._replace(level=float(robust.median((level if reads > 1 else ends[0].astype(np.float32))[:, ::3])))
 
 
@@ -131,14 +128,15 @@ def flicker_gain(power: np.ndarray) -> np.ndarray:
     return gain
 
 
-def _groups(width: int) -> list[tuple[int, int, slice]]:
-    """Each channel's even and odd columns."""
+def _grouped(lines: np.ndarray) -> np.ndarray:
+    """Rows (..., row, x) as (..., group, pixel): each channel's even columns, then its odd ones. NaN fills them up."""
+    *leading, rows, width = lines.shape
     span = width // CHANNELS
-    return [
-        (channel, (channel * span + skip) % 2, slice(channel * span + skip, (channel + 1) * span, 2))
-        for channel in range(CHANNELS)
-        for skip in (0, 1)
-    ]
+    groups = np.full((*leading, CHANNELS, 2, rows, (span + 1) // 2), np.nan, np.float32)
+    for channel, skip in np.ndindex(CHANNELS, 2):
+        columns = lines[..., channel * span + skip : (channel + 1) * span : 2]
+        groups[..., channel, (channel * span + skip) % 2, :, : columns.shape[-1]] = columns
+    return groups.reshape(*leading, 2 * CHANNELS, -1)
 
 
 def _over_reads(values: np.ndarray) -> np.ndarray:
@@ -160,10 +158,13 @@ def _about_mean(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _common_part(swing: np.ndarray, limit: float) -> np.ndarray:
-    """The mean over axis 1, without hot or noisy pixels and values beyond `limit`; 0 where no pixel is left."""
-    distance = np.abs(swing - np.expand_dims(robust.median(swing, axis=1), 1))
+    """The mean over the pixels of (read, group, pixel, ...); 0 where none is left.
+
+    Hot or noisy pixels are left out, and so are values beyond `limit`, which widens for a group that scatters more.
+    """
+    distance = np.abs(swing - np.expand_dims(robust.median(swing, axis=2), 2))
     scatter = _over_reads(distance)
-    typical = float(np.nan_to_num(robust.median(scatter)))
-    limit = max(limit, 6 * typical)  # 1/f noise adds to the scatter
-    keep = (distance <= limit) & (scatter <= limit * max(0.4, len(swing) ** -0.5))
-    return np.nan_to_num(robust.masked_mean(swing, keep, axis=1))
+    typical = np.nan_to_num(robust.median(scatter.reshape(len(scatter), -1), axis=1))
+    limits = np.maximum(limit, 6 * typical).reshape(-1, *[1] * (scatter.ndim - 1))  # 1/f noise adds to the scatter
+    keep = (distance <= limits) & (scatter <= limits * max(0.4, len(swing) ** -0.5))
+    return np.nan_to_num(robust.masked_mean(swing, keep, axis=2))

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..core import flags
 from ..core.compiled import inner, kernel, median_of_first
-from .lanes import BRIGHT, RESTLESS, Slope
+from ..core.vectors import LANES
+from .lanes import BRIGHT, Slope
 
 REACH = 2
 CROWD = 3  # restless pixels in a box, for its middle one to be looked at; a bright pixel with a jump always is
@@ -22,20 +23,34 @@ _BOX = (2 * REACH + 1) ** 2
 
 
 @kernel
-def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels (y, x) to look at, and those in their boxes, given the restless ones' flat indices. Clears the bit."""
+def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given the restless pixels, those to look at and those in their boxes, all as flat indices.
+
+    The latter fill whole strips, with repeats. The last result has their places among them, on (y, x).
+    """
     height, width = dq.shape
-    count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.bool_)
+    count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.uint8)
+    targets = np.empty(min(dq.size, _BOX * restless.size), np.int64)
+    place, found, listed = np.empty(dq.shape, np.int32), 0, 0
     for index in restless:
         y, x = divmod(index, width)
-        dq[y, x] &= ~RESTLESS
         for row in _around(y, height):
             for column in _around(x, width):
                 before = count[row, column]
                 count[row, column] += CROWD if row == y and column == x and dq[y, x] & flags.JUMP else 1
                 if before < CROWD <= count[row, column]:
-                    needed[max(row - REACH, 0) : row + REACH + 1, max(column - REACH, 0) : column + REACH + 1] = True
-    return count >= CROWD, needed
+                    targets[found], found = row * width + column, found + 1
+    around = np.empty(min(dq.size, _BOX * found) + LANES, np.int64)
+    for n in range(found):
+        y, x = divmod(targets[n], width)
+        for row in _around(y, height):
+            for column in _around(x, width):
+                if not needed[row, column]:
+                    needed[row, column], place[row, column], around[listed] = 1, listed, row * width + column
+                    listed += 1
+    while listed % LANES:
+        around[listed], listed = around[0], listed + 1
+    return targets[:found], around[:listed], place
 
 
 @kernel

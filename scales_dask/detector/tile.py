@@ -8,6 +8,7 @@ from ..core import flags
 from ..core.errors import warn
 from ..core.vectors import LANES, scratch
 from . import coupling, linearity, lost_reads, polynomials, seeing, settling, spill
+from .bad_pixels import flagged
 from .inputs import Masters, RampOptions
 from .lanes import RESTLESS, Slope, Strip, Tile, f32, plain
 from .ramp_fit import fit_strips
@@ -19,33 +20,36 @@ _NO_TOP = 1e12
 
 def fit_tile(raw: np.ndarray, border: Border, masters: Masters, options: RampOptions, rows: slice) -> Slope:
     """The slope of the reads (read, y, x) of these rows, before the dark and the flat."""
-    tile, lost = as_tile(raw, border, masters, options, rows), border.lost(rows, raw.shape[2])
+    tile = as_tile(raw, border, masters, options, rows)
     # The weighted line would join the reads before a gap to those after it, and the gap may be a reset.
     likelihood = options.estimator == "likelihood" or bool(np.isnan(border.rows).any())
     slope, ends, _ = fit(tile, likelihood)
-    dq = slope[2]
-    marked = np.flatnonzero((dq & (RESTLESS | flags.JUMP | flags.SATURATED | flags.LOST_READS)).astype(bool))
-    marks = dq.ravel()[marked]
-    restless = marked[marks & RESTLESS > 0]
-    looked_at, needed = seeing.crowded(dq, restless)
-    shared = ends if "spill" in options.skip or not (marks & flags.SATURATED).any() else spill.shared_ends(ends)
-    cut, followed = np.flatnonzero(shared < ends), marked[:0]
-    _refit(tile, likelihood, slope, shared, cut)
-    dq.ravel()[cut] |= flags.SATURATED
-    if "seeing" not in options.skip and (targets := np.flatnonzero(looked_at)).size:
-        around, place = np.flatnonzero(needed), np.zeros(dq.shape, np.int32)
-        place.ravel()[around] = np.arange(around.size)
+    dq = slope[2].ravel()
+    marked = flagged(dq, RESTLESS | flags.JUMP | flags.SATURATED | flags.LOST_READS)
+    marks, followed = dq[marked], marked[:0]
+    dq[marked] = marks & ~np.uint16(RESTLESS)
+    targets, around, place = seeing.crowded(slope[2], marked[marks & RESTLESS > 0])
+    if "spill" not in options.skip and (marks & flags.SATURATED).any():
+        own, ends = ends, spill.shared_ends(ends)
+        _refit(tile, likelihood, slope, ends, cut := np.flatnonzero(ends < own))
+        dq[cut] |= flags.SATURATED
+    if "seeing" not in options.skip and targets.size:
         record = fit(picked(tile, around), False, keep=True)[2]
-        followed = targets[seeing.refit(record, place, targets, shared, tile.gain, tile.frame_time, slope)]
-    beside, leaks = _leaks(tile, marked[dq.ravel()[marked] & marks & flags.JUMP > 0], masters, options)
-    steady = ~np.isin(beside, followed)
-    _refit(tile, likelihood, slope, shared, beside[steady], leaks[:, steady])
-    lost_pixels, blank = np.broadcast_to(lost, dq.shape), marked[marks & flags.LOST_READS > 0]
-    if (~lost_pixels.flat[blank]).sum() > lost_reads.LIT_PIXELS:
+        followed = targets[seeing.refit(record, place, targets, ends, tile.gain, tile.frame_time, slope)]
+    beside, leaks = _leaks(tile, marked[dq[marked] & marks & flags.JUMP > 0], masters, options)
+    if beside.size:
+        steady = ~np.isin(beside, followed, kind="sort")
+        _refit(tile, likelihood, slope, ends, beside[steady], leaks[:, steady])
+    _flag_lost(slope[2], border.lost(rows, raw.shape[2]), marked[marks & flags.LOST_READS > 0], masters)
+    return slope
+
+
+def _flag_lost(dq: np.ndarray, lost: np.ndarray, blank: np.ndarray, masters: Masters) -> None:
+    """Flag the rows and channels that lack a read, and warn if many other pixels, at these flat indices, do too."""
+    if blank.size and (~np.broadcast_to(lost, dq.shape).flat[blank]).sum() > lost_reads.LIT_PIXELS:
         warn(f"{masters.exposure.source}: reads of 0 are left out; their pixels have the flag LOST_READS")
     if lost.any():
-        dq[lost_pixels] |= flags.LOST_READS
-    return slope
+        dq[np.broadcast_to(lost, dq.shape)] |= flags.LOST_READS
 
 
 def _refit(
@@ -100,13 +104,14 @@ def as_tile(raw: np.ndarray, border: Border, masters: Masters, options: RampOpti
 def fit(tile: Tile, likelihood: bool, keep: bool = False) -> tuple[Slope, np.ndarray, np.ndarray]:
     """Each pixel alone: its slope, the reads that it has before it fills, and with `keep` the record of its reads."""
     reads, height, width = tile.raw.shape
-    shape = height, width + -width % LANES
-    slope = tuple(np.empty(shape, dtype) for dtype in (f32, f32, flags.DTYPE))
-    ends, record = np.full(shape, min(reads, 65535), np.uint16), np.empty((4, reads, shape[1] * keep), f32)
-    work = scratch(len(Strip._fields) - 1, reads)
-    fit_strips(_widened(tile, shape[1]) if width % LANES else tile, likelihood, work, slope, ends, record)
-    *images, ends, record = (np.ascontiguousarray(array[..., :width]) for array in (*slope, ends, record))
-    return tuple(images), ends, record
+    if width % LANES:
+        slope, ends, record = fit(_widened(tile, width + -width % LANES), likelihood, keep)
+        *images, ends, record = (np.ascontiguousarray(array[..., :width]) for array in (*slope, ends, record))
+        return tuple(images), ends, record
+    slope = tuple(np.empty((height, width), dtype) for dtype in (f32, f32, flags.DTYPE))
+    ends, record = np.empty((height, width), np.uint16), np.empty((4, reads, width * keep), f32)
+    fit_strips(tile, likelihood, scratch(len(Strip._fields) - 1, reads), slope, ends, record)
+    return slope, ends, record
 
 
 def _widened(tile: Tile, width: int) -> Tile:

@@ -14,6 +14,7 @@ import numpy as np
 from astropy.io import fits
 from cachetools import LRUCache, cached
 
+from ...core.compiled import kernel
 from ...core.errors import InputError, warn
 from .. import files
 from .headers import COPY_AGAIN, HDU
@@ -91,7 +92,8 @@ class FitsImage:
             for block, target in zip(self._blocks(starts, length, narrow=out.shape[-1] * 8 < nx), out, strict=True):
                 if len(block) != length:
                     raise InputError(self.file.source, "has been cut short since it was opened", COPY_AGAIN)
-                self._decode(np.frombuffer(block, stored).reshape(-1, nx)[:, columns], target)
+                whole = np.frombuffer(block, stored).reshape(-1, nx)
+                self._decode(whole[:, columns] if isinstance(columns, slice) else whole.take(columns, axis=1), target)
         if (self.bitpix, self.scale, self.zero) == (16, 1, 0) and math.prod(self.shape[:-3]) == 1:
             self._drop_wrapped(out[::-1] if planes[0] > planes[-1] else out)
 
@@ -104,9 +106,10 @@ class FitsImage:
 
     def _decode(self, stored: np.ndarray, out: np.ndarray) -> None:
         if self.dtype == np.uint16:
-            counts = out if out.dtype == np.uint16 else np.empty(out.shape, np.uint16)
-            counts[...] = stored.view(">u2")
-            counts ^= 0x8000  # adds BZERO
+            counts = out if out.dtype == np.uint16 and out.flags.c_contiguous else np.empty(out.shape, np.uint16)
+            pairs = np.ascontiguousarray(stored).reshape(-1).view(np.uint8)
+            pairs.flags.writeable = False  # so that the kernel is compiled for one type only
+            _unsigned(pairs, counts.reshape(-1))
             out[...] = counts  # numpy copies nothing when they are one array
             return
         values = stored.astype(self.dtype)
@@ -161,6 +164,13 @@ class Planes:
     def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
         for at, plane in enumerate(planes):
             self.images[plane].read([0], rows, columns, out[at : at + 1])
+
+
+@kernel
+def _unsigned(pairs: np.ndarray, counts: np.ndarray) -> None:
+    """Big-endian signed numbers, from their bytes, plus a BZERO of 32768. numpy takes four times as long."""
+    for i in range(counts.size):
+        counts[i] = (pairs[2 * i] << 8 | pairs[2 * i + 1]) ^ 0x8000
 
 
 def _mapped(file: IO[bytes]) -> memoryview | None:
