@@ -7,7 +7,7 @@ import numpy as np
 from ..core import flags, pages
 from ..core.compiled import inline, inner, kernel
 from ..instrument.geometry import BORDER
-from .lanes import Slope, f32, u64
+from .lanes import Slope, f32, plain, u64
 
 if TYPE_CHECKING:
     from .inputs import Masters
@@ -42,11 +42,17 @@ def flagged(dq: np.ndarray, bits: int) -> np.ndarray:
 def flag(dq: np.ndarray, masters: "Masters", reference_pixels: bool) -> None:
     """Flag the calibration's bad pixels and the border in whole rows, in place."""
     if (bad := masters.bad_pixels()) is not None:
-        dq |= bad * np.uint16(flags.DO_NOT_USE | flags.BAD_PIXEL)
+        _mark(dq.reshape(-1), plain(bad, bool).reshape(-1))
     if reference_pixels:
         y = np.arange(masters.rows.start, masters.rows.stop)
         ends = (y < BORDER) | (y >= masters.exposure.shape[0] - BORDER)
         dq[ends] = dq[:, :BORDER] = dq[:, -BORDER:] = flags.REFERENCE | flags.DO_NOT_USE
+
+
+@kernel
+def _mark(dq: np.ndarray, bad: np.ndarray) -> None:
+    for i in range(dq.size):
+        dq[i] |= bad[i] * np.uint16(flags.DO_NOT_USE | flags.BAD_PIXEL)
 
 
 def filled_band(rows: slice, fill: str | None, spans: list[slice], tiles: list[Slope]) -> Slope:

@@ -89,7 +89,7 @@ class FitsImage:
         starts = [first + (plane * ny + rows.start) * nx * stored.itemsize for plane in planes]
         length = (rows.stop - rows.start) * nx * stored.itemsize
         with files.reading(self.file.source):
-            for block, target in zip(self._blocks(starts, length, narrow=out.shape[-1] * 8 < nx), out, strict=True):
+            for block, target in zip(self._blocks(starts, length, out), out, strict=True):
                 if len(block) != length:
                     raise InputError(self.file.source, "has been cut short since it was opened", COPY_AGAIN)
                 whole = np.frombuffer(block, stored).reshape(-1, nx)
@@ -107,10 +107,9 @@ class FitsImage:
     def _decode(self, stored: np.ndarray, out: np.ndarray) -> None:
         if self.dtype == np.uint16:
             counts = out if out.dtype == np.uint16 and out.flags.c_contiguous else np.empty(out.shape, np.uint16)
-            pairs = np.ascontiguousarray(stored).reshape(-1).view(np.uint8)
-            pairs.flags.writeable = False  # so that the kernel is compiled for one type only
-            _unsigned(pairs, counts.reshape(-1))
-            out[...] = counts  # numpy copies nothing when they are one array
+            counts[...] = stored.view(np.uint16)  # numpy copies nothing when they are one array
+            _make_unsigned(counts.reshape(-1))
+            out[...] = counts
             return
         values = stored.astype(self.dtype)
         if (self.scale, self.zero) != (1, 0):
@@ -123,8 +122,11 @@ class FitsImage:
         values[np.isinf(values)] = np.nan
         out[...] = values
 
-    def _blocks(self, starts: list[int], length: int, narrow: bool) -> Iterator[Any]:
-        """These byte ranges of the stored pixels, in turn. Each is valid until the next is asked for."""
+    def _blocks(self, starts: list[int], length: int, out: np.ndarray) -> Iterator[Any]:
+        """These byte ranges of the stored pixels, in turn. Each is valid until the next is asked for.
+
+        Counts that fill their plane of `out` may be read into it.
+        """
         if self.tiled or self.file.packing:
             view = (self.untiled() if self.tiled else self.file.unpacked()).view
             yield from _ranges(view, starts, length)
@@ -137,12 +139,14 @@ class FitsImage:
                 yield block
         else:
             with files.open_binary(self.file.source) as file:
-                mapped = _mapped(file) if narrow else None  # a map copies only what is used
+                mapped = _mapped(file) if out.shape[-1] * 8 < self.shape[-1] else None  # a map copies only what is used
                 if mapped is not None:
                     yield from _ranges(mapped, starts, length)
                     return
-                buffer = np.empty(length, np.uint8)  # one plane's rows, which stay in the processor's cache
-                for start in starts:
+                direct = out.dtype == self.dtype == np.uint16 and out[0].nbytes == length and out[0].flags.c_contiguous
+                spare = np.empty(0 if direct else length, np.uint8)  # one plane's rows, which stay in the cache
+                for start, plane in zip(starts, out, strict=True):
+                    buffer = plane.reshape(-1).view(np.uint8) if direct else spare
                     file.seek(start)
                     yield buffer[: file.readinto(buffer)]  # type: ignore[attr-defined]
 
@@ -167,10 +171,10 @@ class Planes:
 
 
 @kernel
-def _unsigned(pairs: np.ndarray, counts: np.ndarray) -> None:
-    """Big-endian signed numbers, from their bytes, plus a BZERO of 32768. numpy takes four times as long."""
+def _make_unsigned(counts: np.ndarray) -> None:
+    """Swap the bytes and add a BZERO of 32768, in place. numpy takes four times as long."""
     for i in range(counts.size):
-        counts[i] = (pairs[2 * i] << 8 | pairs[2 * i + 1]) ^ 0x8000
+        counts[i] = (counts[i] << 8 | counts[i] >> 8) ^ 0x8000
 
 
 def _mapped(file: IO[bytes]) -> memoryview | None:
