@@ -161,6 +161,19 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring into the cache what a later `load` will want. The index may lie beyond the array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INTEGERS.element] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(_INTEGERS.element, (0, 3, 1))])  # to be read, kept close, as data
+
+    return (types.none(array, index), lower) if _is_plain(array, index) else None
+
+
+@_intrinsic
 def vectors_at(typing: Any, array: Any, index: Any) -> Any:
     """A row of some `scratch`, as vectors that can be indexed."""
     return (types.CPointer(_VECTOR)(array, index), _address) if _is_plain(array, index) else None

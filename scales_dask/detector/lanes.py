@@ -19,7 +19,7 @@ class Strip(NamedTuple):
     """A vector of each kind for each read. The differences' covariance is C = L·D·Lᵀ."""
 
     reads: int
-    drift: Any  # of the pixel's zero
+    offset: Any  # of the pixel's zero from the bias
     signal: Any
     step: Any  # its difference from the read before
     noise: Any  # its variance

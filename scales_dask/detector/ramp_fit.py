@@ -6,9 +6,24 @@ import numpy as np
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from ..core.vectors import LANES, Mask, Vector, anywhere, at_least, at_most, load, store, vector, vectors_at, where
+from ..core.vectors import (
+    LANES,
+    Mask,
+    Vector,
+    anywhere,
+    at_least,
+    at_most,
+    load,
+    prefetch,
+    store,
+    vector,
+    vectors_at,
+    where,
+)
 from . import jumps, linearity, saturation
 from .lanes import BRIGHT, RESTLESS, Fit, Slope, Strip, Tile, u64
+
+AHEAD = 128  # pixels; the processor does not foresee loads from so many planes in turn
 
 
 @kernel
@@ -35,9 +50,14 @@ def fit_strips(
     )
     dn_per_electron, per_second = 1 / tile.gain, vector(1 / tile.frame_time)
     straight = _most_chi2(vector(reads - 1))
+    changes = np.empty(width // LANES, np.bool_)
+    for x in range(0, width, LANES):
+        changes[x // LANES] = _offsets_change(tile, x)
     _trust_all(strip)
     for y in range(height):
         for x in range(0, width, LANES):
+            if changes[u64(x) // u64(LANES)]:
+                _load_offsets(tile, y, x, strip)
             marks, gaps = _load_reads(tile, y, x, strip, ends)
             if likelihood:
                 fit, jumped = _fit_likelihood(strip, dn_per_electron, gaps)
@@ -86,12 +106,11 @@ def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> t
     """
     at, (a, b, c, d) = (y, x), tile.linearity
     bias, top, noise = load(tile.bias, at), load(tile.top, at), load(tile.read_noise, at)
-    if len(tile.shapes) or len(tile.settling):
-        _load_drift(tile, y, x, strip)
     peak, least, highest, total = vector(0), vector(inf), vector(0), vector(0)
     for i in range(u64(strip.reads)):
         raw = load(tile.raw, (i, y, x))
-        signal = raw - (load(tile.column_offsets, (i, x)) + tile.row_offsets[i, u64(y)] + (bias + strip.drift[i]))
+        prefetch(tile.raw, (i, y, x + AHEAD))
+        signal = raw - (bias + strip.offset[i])
         strip.signal[i] = signal
         peak, least, highest, total = (
             at_least(raw, peak),
@@ -126,15 +145,26 @@ def _load_reads(tile: Tile, y: int, x: int, strip: Strip, ends: np.ndarray) -> t
 
 
 @inline
-def _load_drift(tile: Tile, y: int, x: int, strip: Strip) -> None:
-    """How far each read is from the bias with no light: by its settling, and by the waves."""
+def _offsets_change(tile: Tile, x: int) -> bool:
+    """Whether the strip at x has other offsets than the one before. Within a tidy channel it has not."""
+    change = x == 0 or len(tile.shapes) > 0 or len(tile.settling) > 0
+    for i in range(0 if change else len(tile.raw)):
+        change |= anywhere(load(tile.column_offsets, (i, x)) != load(tile.column_offsets, (i, x - LANES)))
+    return change
+
+
+@inline
+def _load_offsets(tile: Tile, y: int, x: int, strip: Strip) -> None:
+    """How far each read is from the bias with no light: by its column, its row, its settling and the waves."""
     settling = load(tile.settling, (y, x)) if len(tile.settling) else vector(0)
     for i in range(u64(strip.reads)):
-        strip.drift[i] = tile.profile[i] * settling if tile.profile[i] else vector(0)
+        offset = load(tile.column_offsets, (i, x)) + tile.row_offsets[i, u64(y)]
+        strip.offset[i] = offset + tile.profile[i] * settling if tile.profile[i] else offset
+        prefetch(tile.column_offsets, (i, x + LANES))
     for term in range(u64(len(tile.shapes))):
         shape = load(tile.shapes, (term, x))
         for i in range(u64(strip.reads)):
-            strip.drift[i] += tile.waves[i, u64(y), term] * shape
+            strip.offset[i] += tile.waves[i, u64(y), term] * shape
 
 
 @inline
