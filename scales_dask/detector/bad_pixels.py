@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import flags, pages
+from ..core import flags, memory
 from ..core.compiled import inline, inner, kernel
 from ..instrument.geometry import BORDER
 from .lanes import Slope, f32, plain, u64
@@ -59,14 +59,16 @@ def filled_band(rows: slice, fill: str | None, spans: list[slice], tiles: list[S
     """Some rows with their bad pixels filled, from the tiles that cover them and their halo, at these spans of rows."""
     start, stop = max(rows.start - HALO[fill], 0), rows.stop + HALO[fill]
     cuts = [slice(max(start - span.start, 0), stop - span.start) for span in spans]
-    rates, variances, dqs = ([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)] for k in range(3))
-    rate, variance = pages.empty((2, sum(map(len, dqs)), dqs[0].shape[1]), f32)
-    band = np.concatenate(rates, out=rate), np.concatenate(variances, out=variance), np.concatenate(dqs)
+    band = [_joined([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)]) for k in range(3)]
     own, dq = slice(rows.start - start, rows.stop - start), band[2]
     if fill:
         targets = flagged(dq[own].ravel(), flags.DO_NOT_USE) + own.start * dq.shape[1]
         _fill(*band, targets, fill == "gaussian")
     return tuple(image[own] for image in band)
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces, out=memory.empty((sum(map(len, pieces)), pieces[0].shape[1]), pieces[0].dtype))
 
 
 @kernel
