@@ -26,11 +26,10 @@ _BLOCK = 16  # pixels that are passed over at once if none has a flag
 @kernel
 def flagged(dq: np.ndarray, bits: int) -> np.ndarray:
     """The indices of the pixels (flattened) that have any of these bits. It is quick if they are few."""
-    found, count = np.empty(dq.size, np.int64), 0
+    found, count, whole = np.empty(dq.size, np.int64), 0, dq.size - dq.size % _BLOCK
     for start in range(0, dq.size, _BLOCK):
-        seen = np.uint16(bits)
-        if start + _BLOCK <= dq.size:
-            seen = np.uint16(0)
+        seen = np.uint16(0 if start < whole else bits)
+        if start < whole:
             for i in range(_BLOCK):
                 seen = np.uint16(seen | dq[u64(start + i)])
         for i in range(start, min(start + _BLOCK, dq.size) if seen & bits else start):
@@ -63,7 +62,7 @@ def filled_band(rows: slice, fill: str | None, spans: list[slice], tiles: list[S
     own, dq = slice(rows.start - start, rows.stop - start), band[2]
     if fill:
         targets = flagged(dq[own].ravel(), flags.DO_NOT_USE) + own.start * dq.shape[1]
-        _fill(*band, targets, fill == "gaussian")
+        _fill(*band, targets, _GAUSSIAN if fill == "gaussian" else None)
     return tuple(image[own] for image in band)
 
 
@@ -72,27 +71,29 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
 
 
 @kernel
-def _fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.ndarray, gaussian: bool) -> None:
+def _fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.ndarray, weights: Any) -> None:
     """Fill those of `targets`, flattened indices of DO_NOT_USE pixels, that are defective or have no reads.
 
     A good pixel that saturated is never filled. A bad one beside it becomes NaN, since its usable neighbours are
-    fainter than the light on it. The variance becomes the mean of the neighbours'.
+    fainter than the light on it. The variance becomes the mean of the neighbours'. `weights` are those of the
+    Gaussian, or None for the median, for which numba then compiles no more than it needs.
     """
     values, width = np.empty((2 * MEDIAN_REACH + 1) ** 2, f32), u64(dq.shape[1])
     for target in targets:
-        y, x = u64(target) // width, u64(target) % width
+        y, x = u64(target) // width, u64(target) % width  # unsigned indices need no test for wrapping round
+        row, column = np.int64(y), np.int64(x)
         if dq[y, x] & (flags.REFERENCE | flags.FILLED):
             continue
         if not dq[y, x] & _DEFECT and (dq[y, x] & flags.SATURATED or not np.isnan(rate[y, x])):
             continue
-        if not gaussian and _is_alone(dq, y, x):
+        if weights is None and _is_alone(dq, y, x):
             value, spread = _median_of_eight(rate, variance, y, x)
-        elif _beside_saturation(dq, np.int64(y), np.int64(x)):
+        elif _beside_saturation(dq, row, column):
             value = spread = np.nan
-        elif gaussian:
-            value, spread = _gaussian_mean(rate, variance, dq, np.int64(y), np.int64(x))
+        elif weights is not None:
+            value, spread = _weighted_mean(rate, variance, dq, row, column, weights)
         else:
-            value, spread = _growing_median(rate, variance, dq, np.int64(y), np.int64(x), values)
+            value, spread = _growing_median(rate, variance, dq, row, column, values)
         rate[y, x], variance[y, x] = value, spread
         if not np.isnan(value):
             dq[y, x] = dq[y, x] & ~(flags.SATURATED | flags.JUMP) | flags.FILLED
@@ -102,11 +103,8 @@ def _fill(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, targets: np.nd
 def _eight(image: np.ndarray, y: np.uint64, x: np.uint64) -> tuple[Any, ...]:
     """The neighbours of a pixel that is not on the edge."""
     down, up, left, right = y - u64(1), y + u64(1), x - u64(1), x + u64(1)
-    below, above = (
-        (image[down, left], image[down, x], image[down, right]),
-        (image[up, left], image[up, x], image[up, right]),
-    )
-    return below + (image[y, left], image[y, right]) + above
+    a, b, c, d = image[down, left], image[down, x], image[down, right], image[y, left]
+    return a, b, c, d, image[y, right], image[up, left], image[up, x], image[up, right]
 
 
 @inline
@@ -134,8 +132,8 @@ def _sorted_four(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, ...]:
 @inline
 def _median_of_eight(rate: np.ndarray, variance: np.ndarray, y: np.uint64, x: np.uint64) -> tuple[float, float]:
     """Two sorted fours, paired in opposite orders, give the lower half and the upper half."""
-    near = _eight(rate, y, x)
-    (a, b, c, d), (e, f, g, h) = _sorted_four(*near[:4]), _sorted_four(*near[4:])
+    a, b, c, d, e, f, g, h = _eight(rate, y, x)
+    (a, b, c, d), (e, f, g, h) = _sorted_four(a, b, c, d), _sorted_four(e, f, g, h)
     (a, h), (b, g), (c, f), (d, e) = _ordered(a, h), _ordered(b, g), _ordered(c, f), _ordered(d, e)
     spread = 0.0
     for each in _eight(variance, y, x):
@@ -182,12 +180,14 @@ def _growing_median(
 
 
 @inner
-def _gaussian_mean(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int) -> tuple[float, float]:
+def _weighted_mean(
+    rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, y: int, x: int, weights: np.ndarray
+) -> tuple[float, float]:
     total = value = spread = 0.0
     for row in _around(y, GAUSSIAN_REACH, dq.shape[0]):
         for column in _around(x, GAUSSIAN_REACH, dq.shape[1]):
             if not dq[row, column] & flags.DO_NOT_USE:
-                weight = _GAUSSIAN[abs(np.int64(row) - y)] * _GAUSSIAN[abs(np.int64(column) - x)]
+                weight = weights[abs(np.int64(row) - y)] * weights[abs(np.int64(column) - x)]
                 total += weight
                 value += weight * rate[row, column]
                 spread += weight * variance[row, column]

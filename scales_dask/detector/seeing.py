@@ -26,7 +26,7 @@ _BOX = (2 * REACH + 1) ** 2
 def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Given the restless pixels, those to look at and those in their boxes, all as flat indices.
 
-    The latter fill whole strips, with repeats. The last result has their places among them, on (y, x).
+    The latter are filled up to whole strips with repeats. Also gives each one's place among them, on (y, x).
     """
     height, width = dq.shape
     count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.uint8)
@@ -62,8 +62,8 @@ def refit(
     `place` (y, x) is each pixel's index in the `record` of reads.
     """
     reads, pixels = record.shape[1:]
-    steps, errors = np.full((pixels, reads - 1), np.nan), np.empty((pixels, reads - 1))
-    mean, misfit = np.full(pixels, np.nan), np.full(pixels, np.nan)
+    steps, errors = np.empty((pixels, reads - 1)), np.empty((pixels, reads - 1))
+    mean, misfit = np.empty(pixels), np.empty(pixels)
     for p in range(pixels):
         mean[p], misfit[p] = _differences(record[:, :, p], gain, steps[p], errors[p])
     peers, values, work = np.empty(_BOX, np.int64), np.empty((2, _BOX)), np.empty((3, reads - 1))
@@ -109,6 +109,7 @@ def _differences(reads: np.ndarray, gain: float, steps: np.ndarray, errors: np.n
     """One pixel's differences and their variances. Returns their mean, and their reduced χ² about it."""
     total = chi2 = count = 0.0
     for k in range(steps.size):
+        steps[k] = np.nan
         if reads[2, k] * reads[2, k + 1] > 0:
             steps[k] = reads[0, k + 1] - reads[0, k]
             errors[k] = reads[1, k] + reads[1, k + 1] + max(steps[k], 0) / gain

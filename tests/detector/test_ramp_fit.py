@@ -93,6 +93,18 @@ def test_rates_are_unbiased_and_errors_true(estimator, reads, rate):
     assert pulls(slope, rate).std() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize("reads", [3, 10, 200])
+def test_a_ramp_is_fitted_alike_whatever_befalls_its_neighbours(reads):
+    ramps = plain_ramps(np.geomspace(0.01, 200, 128), reads, (8, 128))
+    spoilt = ramps.copy()
+    spoilt[1, :, 3::37] = np.nan
+    spoilt[reads // 2 :, :, 20::41] += 2000
+    same = (spoilt == ramps).all(axis=0)
+    calm, troubled = (plain_fit(each, skip="spill,seeing") for each in (ramps, spoilt))
+    for name in ("rate", "variance", "dq"):
+        np.testing.assert_array_equal(troubled[name].values[same], calm[name].values[same])
+
+
 def test_a_very_long_faint_ramp_loses_nothing_to_rounding():
     ramps = plain_ramps(0, 1500, (1, 4))
     slope = plain_fit(ramps, gain=1e9)

@@ -18,6 +18,14 @@ def steps_between_channels(rate):
     return np.ptp([rate[:, x + 4 + parity : x + 60 : 2].mean() for x in range(0, 256, 64) for parity in (0, 1)])
 
 
+@pytest.mark.parametrize("width", [128, 132])
+def test_each_channel_and_parity_has_its_own_offset(width):
+    rng, x = np.random.default_rng(0), np.arange(width)
+    offsets = rng.normal(0, 30, (6, 4, 2))[:, x * 4 // width, x % 2]
+    ramps = (5000 + offsets[:, None] + rng.normal(0, 0.1, (6, 64, width))).astype(np.float32)
+    assert np.abs(rate_of(ramps)).max() < 0.2
+
+
 @pytest.mark.parametrize("reads", [2, 10])
 @pytest.mark.parametrize("fault", ["none", "zero row", "stuck rows", "undefined row", "hot pixels", "dead column"])
 def test_drifting_channels_leave_no_step(reads, fault):

@@ -16,6 +16,7 @@ from scales_dask.calibration.parts import CalibrationPart
 from scales_dask.core import flags
 from scales_dask.core.errors import InputError, ScalesWarning
 from scales_dask.core.flags import BAD_PIXEL, DO_NOT_USE, FILLED, JUMP, NO_CALIBRATION, SATURATED
+from scales_dask.detector.bad_pixels import flagged
 from scales_dask.detector.pixel import pixel_ramp
 from scales_dask.io.tiles import Section
 from scales_dask.simulate import Detector
@@ -118,6 +119,14 @@ def test_fills_against_plain_versions(detector, parts, fill):
             weight = np.exp(-((np.indices((19, 19)) - 9) ** 2).sum(axis=0) / 18) * np.isfinite(boxes[5])
             expected = np.nansum(weight * boxes[5]) / weight.sum()
         assert filled.rate.values[y, x] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [0, 5, 16, 1000])
+def test_flagged_pixels_are_those_that_numpy_finds(size):
+    rng = np.random.default_rng(size)
+    dq = ((1 << rng.integers(0, 16, size)) * (rng.random(size) < 0.3)).astype(np.uint16)
+    dq[-1:] = 4
+    np.testing.assert_array_equal(flagged(dq, 0x8004), np.flatnonzero(dq & 0x8004))
 
 
 def test_the_errors_of_the_dark_and_the_flat_are_carried(detector, parts):
