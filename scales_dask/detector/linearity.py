@@ -7,7 +7,7 @@ range × (u + au² + bu³ + cv³ + dw³). The correction is nil below zero, and 
 from typing import Any
 
 from ..core.compiled import inline
-from ..core.vectors import Vector, anywhere, at_least, at_most, where
+from ..core.vectors import Vector, anywhere, at_least, at_most, vector
 from .lanes import Strip, f32
 
 KNOTS = (0.45, 0.75)
@@ -35,21 +35,18 @@ def linearise(strip: Strip, terms: Any, top: Vector, noise: Vector, highest: Vec
     """Correct the signals, of which none is above `highest`, and stretch the read noise by the curve's slope."""
     scale = 1 / top
     a, b = terms[0] * scale, terms[1] * scale * scale
-    if not anywhere(highest * scale > KNOTS[0]):
-        for i in range(strip.reads):
-            strip.signal[i], strip.noise[i] = _first_cubic(strip.signal[i], a, b, noise)
-        return
+    bright = strip.reads if anywhere(highest * scale > KNOTS[0]) else 0
+    for i in range(bright):
+        signal = strip.signal[i]  # it waits in `step`, which is not yet in use, and the cubic gets no wild value
+        strip.step[i], strip.signal[i] = signal, at_most(signal, top)
+    # The first cubic alone, in DN, is a quarter of the work. One loop serves all strips, so that all round alike.
     for i in range(strip.reads):
-        signal = strip.signal[i]
-        (correction, slope), high = curve(signal * scale, terms), signal * scale > KNOTS[0]
-        (linear, variance), stretched = _first_cubic(signal, a, b, noise), noise + noise * slope
-        strip.signal[i] = where(high, signal + correction * top, linear)
-        strip.noise[i] = where(high, stretched * stretched, variance)
-
-
-@inline
-def _first_cubic(signal: Vector, a: Vector, b: Vector, noise: Vector) -> tuple[Vector, Vector]:
-    """The true signal and its variance below the first knot, with the terms in DN. It is a quarter of the work."""
-    low = at_least(signal, 0)
-    stretched = noise + low * (2 * a * noise + 3 * b * noise * low)
-    return signal + low * low * (a + b * low), stretched * stretched
+        low = at_least(strip.signal[i], 0)
+        stretched = noise + low * (2 * a * noise + 3 * b * noise * low)
+        strip.signal[i], strip.noise[i] = strip.signal[i] + low * low * (a + b * low), stretched * stretched
+    for i in range(bright):
+        share = strip.step[i] * scale
+        (correction, slope), high = curve(share, terms), vector(share > KNOTS[0])
+        linear, stretched = strip.step[i] + correction * top, noise + noise * slope
+        strip.signal[i] = high * linear + (1 - high) * strip.signal[i]  # `where` would make a slow masked store
+        strip.noise[i] = high * stretched * stretched + (1 - high) * strip.noise[i]

@@ -129,6 +129,13 @@ def test_flagged_pixels_are_those_that_numpy_finds(size):
     np.testing.assert_array_equal(flagged(dq, 0x8004), np.flatnonzero(dq & 0x8004))
 
 
+def test_a_wild_last_read_is_only_saturated(detector, parts):
+    ramps = detector.expose(50, 8).astype(np.float32)
+    ramps[-1, 40, 40] = 1e18
+    pixel = fit_with(as_reads(ramps), parts).isel(y=40, x=40).compute()
+    assert pixel.dq == SATURATED and abs(pixel.rate - 50) < 5 * np.sqrt(pixel.variance)
+
+
 def test_the_errors_of_the_dark_and_the_flat_are_carried(detector, parts):
     parts = changed(changed(parts, "flat", "flat", ..., 2), "flat", "flat_variance", ..., 0)
     parts = changed(parts, "dark", "dark_variance", ..., 0)
