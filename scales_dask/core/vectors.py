@@ -116,6 +116,9 @@ _define(anywhere, [_MASK], types.boolean, lambda b, mask: cgutils.is_true(b, b.b
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Of the vector that starts at an index of an array, which are a call's first two arguments."""
+    # Else LLVM spills vectors across cache lines and pages, and a kernel's speed depends on where its stack lies.
+    builder.function.attributes.alignstack = 32
+    builder.function.attributes.add("nounwind")  # true of any kernel; llvmlite writes no alignment without another
     (kind, index_kinds, *_), index = signature.args, cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *each, types.intp) for each in zip(index, index_kinds, strict=True)]
     first = cgutils.get_item_pointer(
@@ -155,6 +158,19 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(stored, address, align=1)
 
     return (types.none(array, index, _VECTOR), lower) if _is_plain(array, index) and array.mutable else None
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring into the cache what a later `load` will want. The index may lie beyond the array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INTEGERS.element] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(_INTEGERS.element, (0, 3, 1))])  # to be read, kept close, as data
+
+    return (types.none(array, index), lower) if _is_plain(array, index) else None
 
 
 @_intrinsic

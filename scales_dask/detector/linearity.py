@@ -7,7 +7,7 @@ range × (u + au² + bu³ + cv³ + dw³). The correction is nil below zero, and 
 from typing import Any
 
 from ..core.compiled import inline
-from ..core.vectors import Vector, anywhere, at_least, at_most, where
+from ..core.vectors import Vector, anywhere, at_least, at_most, vector
 from .lanes import Strip, f32
 
 KNOTS = (0.45, 0.75)
@@ -34,13 +34,19 @@ def curve(share: Any, terms: Any) -> tuple[Any, Any]:
 def linearise(strip: Strip, terms: Any, top: Vector, noise: Vector, highest: Vector) -> None:
     """Correct the signals, of which none is above `highest`, and stretch the read noise by the curve's slope."""
     scale = 1 / top
-    a, b, bright = terms[0] * scale, terms[1] * scale * scale, anywhere(highest * scale > KNOTS[0])
+    a, b = terms[0] * scale, terms[1] * scale * scale
+    bright = strip.reads if anywhere(highest * scale > KNOTS[0]) else 0
+    for i in range(bright):
+        signal = strip.signal[i]  # it waits in `step`, which is not yet in use, and the cubic gets no wild value
+        strip.step[i], strip.signal[i] = signal, at_most(signal, top)
+    # The first cubic alone, in DN, is a quarter of the work. One loop serves all strips, so that all round alike.
     for i in range(strip.reads):
-        signal = strip.signal[i]
-        low = at_least(signal, 0)  # the first cubic alone, in DN, is a quarter of the work
-        linear, stretched = signal + low * low * (a + b * low), noise + low * (2 * a * noise + 3 * b * noise * low)
-        if bright:
-            (correction, slope), high = curve(signal * scale, terms), signal * scale > KNOTS[0]
-            linear = where(high, signal + correction * top, linear)
-            stretched = where(high, noise + noise * slope, stretched)
-        strip.signal[i], strip.noise[i] = linear, stretched * stretched
+        low = at_least(strip.signal[i], 0)
+        stretched = noise + low * (2 * a * noise + 3 * b * noise * low)
+        strip.signal[i], strip.noise[i] = strip.signal[i] + low * low * (a + b * low), stretched * stretched
+    for i in range(bright):
+        share = strip.step[i] * scale
+        (correction, slope), high = curve(share, terms), vector(share > KNOTS[0])
+        linear, stretched = strip.step[i] + correction * top, noise + noise * slope
+        strip.signal[i] = high * linear + (1 - high) * strip.signal[i]  # `where` would make a slow masked store
+        strip.noise[i] = high * stretched * stretched + (1 - high) * strip.noise[i]

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..core import flags
 from ..core.compiled import inner, kernel, median_of_first
-from .lanes import BRIGHT, RESTLESS, Slope
+from ..core.vectors import LANES
+from .lanes import BRIGHT, Slope
 
 REACH = 2
 CROWD = 3  # restless pixels in a box, for its middle one to be looked at; a bright pixel with a jump always is
@@ -22,20 +23,34 @@ _BOX = (2 * REACH + 1) ** 2
 
 
 @kernel
-def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels (y, x) to look at, and those in their boxes, given the restless ones' flat indices. Clears the bit."""
+def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given the restless pixels, those to look at and those in their boxes, all as flat indices.
+
+    The latter are filled up to whole strips with repeats. Also gives each one's place among them, on (y, x).
+    """
     height, width = dq.shape
-    count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.bool_)
+    count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.uint8)
+    targets = np.empty(min(dq.size, _BOX * restless.size), np.int64)
+    place, found, listed = np.empty(dq.shape, np.int32), 0, 0
     for index in restless:
         y, x = divmod(index, width)
-        dq[y, x] &= ~RESTLESS
         for row in _around(y, height):
             for column in _around(x, width):
                 before = count[row, column]
                 count[row, column] += CROWD if row == y and column == x and dq[y, x] & flags.JUMP else 1
                 if before < CROWD <= count[row, column]:
-                    needed[max(row - REACH, 0) : row + REACH + 1, max(column - REACH, 0) : column + REACH + 1] = True
-    return count >= CROWD, needed
+                    targets[found], found = row * width + column, found + 1
+    around = np.empty(min(dq.size, _BOX * found) + LANES, np.int64)
+    for n in range(found):
+        y, x = divmod(targets[n], width)
+        for row in _around(y, height):
+            for column in _around(x, width):
+                if not needed[row, column]:
+                    needed[row, column], place[row, column], around[listed] = 1, listed, row * width + column
+                    listed += 1
+    while listed % LANES:
+        around[listed], listed = around[0], listed + 1
+    return targets[:found], around[:listed], place
 
 
 @kernel
@@ -47,8 +62,8 @@ def refit(
     `place` (y, x) is each pixel's index in the `record` of reads.
     """
     reads, pixels = record.shape[1:]
-    steps, errors = np.full((pixels, reads - 1), np.nan), np.empty((pixels, reads - 1))
-    mean, misfit = np.full(pixels, np.nan), np.full(pixels, np.nan)
+    steps, errors = np.empty((pixels, reads - 1)), np.empty((pixels, reads - 1))
+    mean, misfit = np.empty(pixels), np.empty(pixels)
     for p in range(pixels):
         mean[p], misfit[p] = _differences(record[:, :, p], gain, steps[p], errors[p])
     peers, values, work = np.empty(_BOX, np.int64), np.empty((2, _BOX)), np.empty((3, reads - 1))
@@ -94,6 +109,7 @@ def _differences(reads: np.ndarray, gain: float, steps: np.ndarray, errors: np.n
     """One pixel's differences and their variances. Returns their mean, and their reduced χ² about it."""
     total = chi2 = count = 0.0
     for k in range(steps.size):
+        steps[k] = np.nan
         if reads[2, k] * reads[2, k + 1] > 0:
             steps[k] = reads[0, k + 1] - reads[0, k]
             errors[k] = reads[1, k] + reads[1, k + 1] + max(steps[k], 0) / gain
