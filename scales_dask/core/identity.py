@@ -13,15 +13,15 @@ VERSIONS = {
     "bias": 1,
     "response": 1,
     "noise": 1,
-    "dark": 1,
+    "dark": 2,
     "flat": 1,
     "slope": 1,
     "optics": 1,
     "scan": 1,
     "shift": 1,
     "lensflat": 1,
-    "optimal": 1,
-    "chi2": 1,
+    "optimal": 2,
+    "chi2": 2,
 }
 
 

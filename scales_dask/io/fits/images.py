@@ -11,7 +11,6 @@ from typing import IO, Any, Protocol
 
 import dask.config
 import numpy as np
-from astropy.io import fits
 from cachetools import LRUCache, cached
 
 from ...core.compiled import kernel
@@ -237,6 +236,8 @@ def _unpacked_pieces(file: File) -> Iterator[bytes]:
 
 
 def _untile(image: FitsImage) -> Iterator[bytes]:
+    from astropy.io import fits
+
     with open_stream(image.file.source, image.file.packing, _PIECE) as stream:
         try:
             with fits.open(stream, do_not_scale_image_data=True, memmap=False) as hdus:
