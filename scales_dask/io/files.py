@@ -30,7 +30,6 @@ _LINKS = re.compile(r"((?:\w+::)*(?:[a-zA-Z][a-zA-Z0-9+.-]+://)?)(.*?)(::.*|)", 
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 _NO_NAME = re.compile(r"\0|(^|[/\\])\.{0,2}(\Z|[/\\])")
 _STAMPS = ("ETag", "etag", "CRC", "mtime", "LastModified", "Last-Modified", "created")
-_LONG = 1 << 18  # bytes
 
 SYNCS_AT_ONCE = 8  # each waits for the disk or the server, which can answer several together
 
@@ -48,18 +47,10 @@ class Written(int):
         size = checksum = 0
         for piece in pieces:
             write(piece)
-            size, checksum = size + memoryview(piece).nbytes, crc32(piece, checksum)
+            size, checksum = size + memoryview(piece).nbytes, zlib.crc32(piece, checksum)
         written = cls(size)
         written.checksum = checksum
         return written
-
-
-def crc32(content: Buffer, start: int = 0) -> int:
-    if memoryview(content).nbytes < _LONG:
-        return zlib.crc32(content, start)
-    from .folding import folded_crc32  # which needs numba
-
-    return folded_crc32(content, start)
 
 
 def is_local(url: PathLike) -> bool:

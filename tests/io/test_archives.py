@@ -3,7 +3,6 @@
 import gzip
 import json
 import os
-import zlib
 
 import fsspec
 import numpy as np
@@ -127,14 +126,6 @@ def test_a_group_keeps_types_shapes_and_attributes(place):
     for stored in (stores.open_dataset(place, "calibration"), stores.load_dataset(place, "calibration")):
         xr.testing.assert_identical(stored, dataset.assign_attrs(gain=2.0, shape=[70, 80]))
         assert [v.dtype.name for v in stored.values()] == [dataset[name].dtype.name for name in stored]
-
-
-@pytest.mark.parametrize("size", [0, 1 << 18, (1 << 18) + 5, 1_000_003])
-def test_checksums_are_zlibs(size):
-    content = np.random.default_rng(size).bytes(size + 1)
-    for piece in (content[1:], memoryview(content)[1:], memoryview(bytearray(content[:size]))):
-        for start in (0, 1, 0xFFFFFFFF, 0x9E3779B9):
-            assert files.crc32(piece, start) == zlib.crc32(piece, start)
 
 
 def test_a_task_fetches_exactly_its_rows(s3, tmp_path, monkeypatch):  # noqa: F811
