@@ -10,6 +10,8 @@ from .traces import Traces
 from .weights import WeightedImage
 from .window import Window
 
+CAUTION = 100  # times a link's strength: masked pixels and uneven weights can make it far stronger
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -42,7 +44,9 @@ def pose(image: WeightedImage, traces: Traces, prior: float) -> Problem:
     """`prior` is the inverse variance of a voxel that no pixel sees."""
     columns, window, present = build_columns(traces.tables, traces.shift, image.window)
     weight = window.cut(image.weight, image.window)
-    links = Links(traces.links.indptr, traces.links.indices, traces.links.data, traces.lenslets[present])
+    links = Links(
+        traces.links.indptr, traces.links.indices, traces.links.data, traces.lenslets[present], float(CAUTION)
+    )
     return Problem(
         present, columns, window, weight, normal_equations(columns, weight, prior, traces.tables.band), links
     )

@@ -129,7 +129,7 @@ def test_a_bad_config_is_refused(science, command, tmp_path, text, message):
 
 
 def test_a_traceback_needs_debug(science, command, tmp_path, monkeypatch):
-    def broken(job, reads):
+    def broken(*_):
         raise ZeroDivisionError("a bug")
 
     monkeypatch.setattr("scales_dask.pipeline.exposure.build", broken)

@@ -13,7 +13,6 @@ from .vectors import LANES, load, prefetch, splat, store, total
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
 MOST_SWEEPS = 200
-CAUTION = 100  # times a link's strength: masked pixels and uneven weights can make it far stronger
 
 
 class Normal(NamedTuple):
@@ -31,6 +30,7 @@ class Links(NamedTuple):
     neighbours: np.ndarray
     strengths: np.ndarray
     fitted: np.ndarray
+    caution: float  # a factor on the strengths
 
 
 def normal_equations(columns: Columns, weight: np.ndarray, prior: float, band: int) -> Normal:
@@ -127,7 +127,7 @@ def sweep(
     the noise.
     """
     (count, bins, _), width = columns.values.shape, width_of(columns)
-    pointers, neighbours, strengths, fitted = links
+    pointers, neighbours, strengths, fitted, caution = links
     flux, moved = np.zeros((count, bins)), np.zeros((count, bins), np.float32)
     gradient, step, scratch, room = np.empty(bins), np.empty(bins), np.empty(bins), np.empty((2, bins))
     ribbon = np.empty(columns.ribbon.shape[1] * width, np.float32)
@@ -165,7 +165,7 @@ def sweep(
                 moved[i, b] = abs(step[b]) * np.sqrt(normal.matrix[i, b, 0])
                 largest = max(largest, moved[i, b])
             for link in range(pointers[fitted[i]], pointers[fitted[i] + 1]):
-                waiting[neighbours[link]] |= largest * min(CAUTION * strengths[link], 1) > tolerance
+                waiting[neighbours[link]] |= largest * min(caution * strengths[link], 1) > tolerance
         if not busy:
             break
     return flux, moved, waiting
