@@ -7,11 +7,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
+import psutil
 from astropy.io import fits
 
 import scales_dask as sd
@@ -33,7 +35,7 @@ sys.exit(status)
 class Run:
     seconds: float
     cpu_seconds: float
-    gigabytes: float  # at the peak
+    gigabytes: float  # at the peak of its largest process
     said: str
 
 
@@ -48,6 +50,24 @@ def command(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
         raise RuntimeError(f"scales-dask {arguments[0]} ended with status {done.returncode}:\n{done.stderr}")
     cpu, peak = map(float, done.stdout.splitlines()[-1].split())
     return Run(seconds, cpu, peak / 1e9, done.stdout + done.stderr)
+
+
+def peak_of_children(work: Callable[[], object]) -> float:
+    """The most memory, in GB, that the processes which `work` starts are seen to hold. A shared page counts once."""
+
+    def held(process: psutil.Process) -> int:
+        try:
+            return int(getattr(memory := process.memory_full_info(), "pss", memory.rss))
+        except psutil.Error:  # it has just ended
+            return 0
+
+    peak, others = 0, set(psutil.Process().children(recursive=True))
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(work)
+        while not wait([running], timeout=0.05).done:
+            peak = max(peak, sum(map(held, set(psutil.Process().children(recursive=True)) - others)))
+        running.result()
+    return peak / 1e9
 
 
 def short_night(work: Path, size: int) -> tuple[Path, Path]:

@@ -30,14 +30,13 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")  # as on stderr: what the locale cannot show is escaped
     if "--debug" not in sys.argv:
         logging.disable(logging.CRITICAL)  # distributed and the S3 client log tracebacks of what we report in a line
-    # The libraries make a million lasting objects as they load, and searching those for cycles is serial time.
-    gc.set_threshold(50_000)
-    status = run(sys.argv[1:])
+    gc.set_threshold(50_000)  # graphs make many small objects, and few cycles
+    status = run(sys.argv[1:], own_process=True)
     gc.freeze()
     sys.exit(status)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], own_process: bool = False) -> int:
     """Run the command, and return its exit status."""
     from typer.main import get_command
 
@@ -49,7 +48,7 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             if not debug:
                 warnings.showwarning = _show_only_ours
-            with get_command(app).make_context("scales-dask", arguments or ["--help"]) as context:
+            with get_command(app).make_context("scales-dask", arguments or ["--help"], obj=own_process) as context:
                 return context.command.invoke(context) or 0
     except KeyboardInterrupt as stop:
         print("Stopped. Finished work is kept, and the same command does the rest.", file=sys.stderr)

@@ -16,6 +16,7 @@ from ..core.errors import InputError, choose, printable
 from ..instrument.modes import IMAGER, MODES
 from ..pipeline.options import BOUNDS, METHODS, Options
 from . import options as shared
+from .memory import lasting
 from .options import keywords_of, resolved, resources_of
 from .quicklook import quicklook
 from .sequence import combine, export
@@ -142,10 +143,11 @@ def reduce(
     """
     keywords, resources = keywords_of(context, settings), resources_of(context)
     options = Options.among(context.params, method=method, lean=lean, sky=tuple(sky or ()), keywords=keywords)
-    with _log(context) as log:
+    with lasting(context.obj):
         from ..pipeline.log import LOG, REPORT
         from ..pipeline.reduce import run_reduce
 
+    with _log(context) as log:
         plan = run_reduce(raw, resolved(out), calibration, options, resources, log, overwrite, dry_run)
     if dry_run:
         from .plan import show_plan

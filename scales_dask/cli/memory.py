@@ -1,8 +1,11 @@
 """How the command's process takes memory from the system. A user's own Python session is left as it is."""
 
 import ctypes
+import gc
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the parameters of glibc's mallopt
 
@@ -18,3 +21,16 @@ def reuse_memory() -> None:
         mallopt(_ARENA_MAX, -(-(os.cpu_count() or 1) // 4))
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 512 << 20)
+
+
+@contextmanager
+def lasting(own_process: bool) -> Iterator[None]:
+    """For imports: the libraries make a million objects that stay, and searching those for cycles is serial time."""
+    if own_process:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if own_process:
+            gc.freeze()
+            gc.enable()

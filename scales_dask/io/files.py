@@ -15,6 +15,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
+from threading import Event
 from typing import IO, Any
 
 import fsspec
@@ -35,6 +36,7 @@ SYNCS_AT_ONCE = 8  # each waits for the disk or the server, which can answer sev
 
 # Called before anything is written or removed. It raises once the run has lost its right to write.
 FENCE: ContextVar[Callable[[], None]] = ContextVar("fence", default=lambda: None)
+CONNECTED = Event()  # set once this process has used a remote file system
 
 
 class Written(int):
@@ -122,6 +124,7 @@ def filesystem(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a path or URL, and the path in it. Listings are never cached, since others add files."""
     if is_local(url):
         return fsspec.filesystem("file"), resolve(url)
+    CONNECTED.set()
     try:
         # Not every file system takes the option: SFTP's hands it to SSH.
         schemes = re.findall(r"(?:^|::)([\w+.-]+)://", url := resolve(url))

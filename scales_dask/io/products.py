@@ -11,7 +11,7 @@ A name is a stem, or a relative path such as night1/stem.
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -49,35 +49,47 @@ def fits_path(out: files.PathLike, name: str, kind: str) -> str:
 
 
 def write_exposure(
-    out: files.PathLike,
-    name: str,
-    products: Products,
-    record: Mapping[str, Any],
-    lean: bool = False,
-    before_waiting: Callable[[], None] = lambda: None,
+    out: files.PathLike, name: str, products: Products, record: Mapping[str, Any], lean: bool = False
 ) -> dict[str, Any]:
     """Replace an exposure's products, given by kind and in memory, and return its record as it is stored.
 
     `record` says how they were made: options, and the identities of the calibration. If a write fails, nothing
-    of the exposure is left. `before_waiting` is called when little remains but to wait for the disk.
+    of the exposure is left.
     """
+    return begin_exposure(out, name, products, record, lean)()
+
+
+def begin_exposure(
+    out: files.PathLike, name: str, products: Products, record: Mapping[str, Any], lean: bool
+) -> Callable[[], dict[str, Any]]:
+    """`write_exposure`, until little remains but to wait for the disk. Any process may call the rest."""
     rows = {kind: as_row(data) | {"exposure": name} for kind, data in products.items()}
     exposure = exposure_of(next(iter(rows.values())))
     summary = {"name": name, "source": exposure.source, "identity": exposure.identity, "version": __version__}
     facts = {**vars(exposure), "shape": list(exposure.shape)}  # so that a list of exposures need open no product
     record = {**summary, "products": list(products), "exposure": facts, **record}
     remove_exposure(out, name)
-    try:
+    with _or_nothing(out, name):
         finish = (_write_lean if lean else _write_full)(out, name, products, rows, record)
-        before_waiting()
+    return partial(_end_exposure, out, name, record, finish)
+
+
+def _end_exposure(out: files.PathLike, name: str, record: dict[str, Any], finish: Finish) -> dict[str, Any]:
+    with _or_nothing(out, name):
         if fits_files := [name + SUFFIXES[kind] for kind in record["fits_sizes"]]:
             files.sync(out, fits_files)
         finish()
+    return record
+
+
+@contextmanager
+def _or_nothing(out: files.PathLike, name: str) -> Iterator[None]:
+    try:
+        yield
     except BaseException:
         with suppress(Exception):  # the first error is the one to report, and the next run clears what is left
             remove_exposure(out, name)
         raise
-    return record
 
 
 def _write_full(out: files.PathLike, name: str, products: Products, rows: Rows, record: dict[str, Any]) -> Finish:
@@ -94,9 +106,8 @@ def _write_lean(out: files.PathLike, name: str, products: Products, rows: Rows, 
     record |= _write_fits_files(out, name, {kind: products[kind] for kind in products if kind != last}, rows)
     record[LEAN] = {kind: {"attrs": _attrs(products[kind], row), "labels": row} for kind, row in rows.items()}
     hdus = product_hdus(products[last].compute() if products[last].chunks else products[last], rows[last])
-    return partial(
-        files.write_whole, fits_path(out, name, last), list(embedded.with_record(hdus, record)), durable=True
-    )
+    content = b"".join(embedded.with_record(hdus, record))
+    return partial(files.write_whole, fits_path(out, name, last), content, durable=True)
 
 
 def _write_fits_files(out: files.PathLike, name: str, products: Products, rows: Rows) -> dict[str, Any]:

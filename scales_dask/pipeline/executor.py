@@ -1,20 +1,20 @@
-"""Running many pieces of work in a moving window, on threads or on a cluster."""
+"""Running many pieces of work in a moving window, on this machine or on a cluster."""
 
 import time
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar, copy_context
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from threading import Event, Semaphore
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from cachetools import TTLCache, cached
 from dask.system import CPU_COUNT
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warnings_to
 from ..io import files
+from .cores import GRAPHS_AT_ONCE, Cores, done, threads
 from .options import Resources
 from .process import current_client
 
@@ -23,12 +23,14 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
-# Graphs that this process runs at once. A few keep the cores busy while others are built or written.
-GRAPHS_AT_ONCE = 6
 LOOKUPS_AT_ONCE = 8
 PATIENCE = 0.02  # seconds lost to slow storage, after which look-ups go side by side
 
-_TURN: ContextVar[ExitStack] = ContextVar("turn")
+
+class Waiting(NamedTuple):
+    """What work may return in place of its result, when the rest only waits for the disk and needs no core."""
+
+    rest: Callable[[], Any]
 
 
 class Executor(ExitStack):
@@ -46,14 +48,22 @@ class Executor(ExitStack):
         return self._scheduler
 
     def check(self) -> None:
-        """Raise if the cluster has gone, which is then the cause of any failure."""
-        if getattr(self._scheduler, "status", "running") != "running":
+        """Raise if the cluster or a process has gone, which is then the cause of any failure."""
+        if isinstance(self._scheduler, Cores):
+            self._scheduler.check()
+        elif getattr(self._scheduler, "status", "running") != "running":
             raise _lost()
 
-    def ahead(self, work: Callable[[], object]) -> None:
-        """Let a spare thread here begin what the next items will need. They do it themselves if it fails."""
-        if isinstance(pool := self.start(), _Cores) and pool.count > 1:
-            pool.submit(work)
+    def prepare(self, count: int, needs: Iterable[Callable[[], object]]) -> None:
+        """Get ready for `count` items, which have these `needs` in common. They meet for themselves any that fails.
+
+        With more items than cores, a process that is all ours goes on as several. Connections do not survive that.
+        """
+        if isinstance(cores := self.start(), Cores) and cores.count > 1:
+            with warnings_to(lambda line: None):  # each item gives its own
+                wait([cores.submit(need) for need in needs])
+            if self._resources.may_fork and count > cores.count and not files.CONNECTED.is_set():
+                cores.fork()
 
     def each(
         self,
@@ -71,21 +81,20 @@ class Executor(ExitStack):
         if not count:
             return
         scheduler, size = self.start(), cached(TTLCache(1, ttl=1))(self._threads)
-        local = isinstance(scheduler, _Cores)
+        local = isinstance(scheduler, Cores)
         if local or count < min(size(), GRAPHS_AT_ONCE + 1):
-            at_once = min(GRAPHS_AT_ONCE, size())
+            at_once = scheduler.at_once if local else min(GRAPHS_AT_ONCE, size())
             turns, stopped = Semaphore(at_once), Event()
 
             def drive(item: Item) -> Any:
-                with ExitStack() as turn:
-                    turn.enter_context(turns)
+                with turns:
                     if stopped.is_set():
                         raise CancelledError
-                    _TURN.set(turn)
-                    if not local:
-                        return work(item, self._workers.scheduler_for(sources_of(item)))
-                    turn.enter_context(scheduler.working())
-                    return work(item, scheduler)
+                    if local:
+                        result = scheduler.run(work, item)
+                    else:
+                        result = work(item, self._workers.scheduler_for(sources_of(item)))
+                return _ended(result)
 
             with threads(2 * at_once, wait=local) as drivers:
                 try:
@@ -110,7 +119,7 @@ class Executor(ExitStack):
 
     def _threads(self) -> int:
         """How many tasks can run at once, or could when the workers that we asked for have come."""
-        if isinstance(self._scheduler, _Cores):
+        if isinstance(self._scheduler, Cores):
             return self._scheduler.count
         asked = self._resources.workers if self._resources.cluster else None
         return max(asked or 1, sum(self._scheduler.nthreads().values()))
@@ -119,7 +128,7 @@ class Executor(ExitStack):
         resources = self._resources
         client = None if resources.workers else current_client()
         if not (client or resources.scheduler or resources.cluster):
-            cores = _Cores(resources.workers or CPU_COUNT)
+            cores = Cores(resources.workers or CPU_COUNT)
             self.callback(cores.shutdown, cancel_futures=True)
             return cores
 
@@ -135,65 +144,8 @@ class Executor(ExitStack):
         return client
 
 
-class _Threads(ThreadPoolExecutor):
-    """Work runs in the context of whoever submits it, so its warnings reach the right run and exposure."""
-
-    def submit(self, work: Callable[..., Any], /, *args: Any, **named: Any) -> Future[Any]:
-        return super().submit(copy_context().run, work, *args, **named)
-
-
-class _Cores(_Threads):
-    """While there are as many items at work as cores, each runs its own tasks. Fewer items share the pool.
-
-    That saves waking two threads for each task, and keeps an exposure in one core's cache.
-    """
-
-    def __init__(self, count: int) -> None:
-        super().__init__(count)
-        self.count, self._at_work, self._open = count, list[None](), True
-
-    @contextmanager
-    def working(self) -> Iterator[None]:
-        self._at_work.append(None)
-        try:
-            yield
-        finally:
-            self._at_work.pop()
-
-    def submit(self, work: Callable[..., Any], /, *args: Any, **named: Any) -> Future[Any]:
-        if not self._open:
-            raise CancelledError
-        if len(self._at_work) < self.count:
-            return super().submit(work, *args, **named)
-        return _done(partial(work, *args, **named))
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._open = False
-        super().shutdown(wait, cancel_futures=cancel_futures)
-
-
-def _done(work: Callable[[], Any]) -> Future[Any]:
-    future = Future[Any]()
-    try:
-        future.set_result(work())
-    except Exception as error:
-        future.set_exception(error)
-    return future
-
-
-def give_way() -> None:
-    """For the work of `Executor.each`, when it has only to wait for the disk: let the next item have its core."""
-    _TURN.get(ExitStack()).close()
-
-
-@contextmanager
-def threads(count: int = CPU_COUNT, wait: bool = True) -> Iterator[ThreadPoolExecutor]:
-    """A pool that drops the work which has not begun when it is left."""
-    pool = _Threads(count)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(wait=wait, cancel_futures=True)
+def _ended(result: Any) -> Any:
+    return result.rest() if isinstance(result, Waiting) else result
 
 
 def windowed(
@@ -225,7 +177,7 @@ def looked_up(look: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[tu
     with threads(LOOKUPS_AT_ONCE) as pool:
         for item in waiting:
             start, used = time.perf_counter(), time.thread_time()
-            future = _done(partial(look, item))
+            future = done(partial(look, item))
             idle = max(idle + time.perf_counter() - start - 2 * (time.thread_time() - used), 0)  # waiting, less working
             yield item, future
             if idle > PATIENCE:
@@ -237,7 +189,7 @@ def _fenced(fence: Callable[[], None], work: Callable[..., Any], *arguments: Any
     """Work on another machine writes only while its run may."""
     token = files.FENCE.set(fence)
     try:
-        return work(*arguments)
+        return _ended(work(*arguments))
     finally:
         files.FENCE.reset(token)
 

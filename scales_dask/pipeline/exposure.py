@@ -1,6 +1,6 @@
 """One exposure, for `reduce` and the watcher alike: what it needs, whether that is done already, and doing it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,7 +15,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
 from ..calibration import choice, matching
-from ..calibration.calibration import Calibration
+from ..calibration.calibration import Calibration, parts_of
 from ..core.corrections import EXTRACTION_CORRECTIONS
 from ..core.errors import InputError, collected_warnings, warn
 from ..core.identity import VERSIONS, algorithm, check_versions, digest
@@ -29,7 +29,7 @@ from ..io import products
 from ..io.reads import open_reads, read_header, verify_reads
 from ..io.zarr.stores import Damaged
 from ..report.metrics import measure_metrics
-from .executor import give_way
+from .executor import Waiting
 from .judging import about, doubts, evidence, judge, repeats, stamp
 from .ledger import NOT_WHOLE
 from .options import METHODS, Options
@@ -180,8 +180,16 @@ def _skies_for(exposure: Exposure, skies: Sequence[Exposure]) -> list[Exposure]:
     return matched
 
 
-def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool = False) -> dict[str, Any]:
-    """Make a job's products, write them in OUT under their name, and return their record."""
+def needs_of(job: Job) -> list[Callable[[], object]]:
+    """What a process does only once for all jobs like this: tabulating the traces, and loading the calibration."""
+    return [
+        lambda: build(job, [open_reads(each.source, keywords=job.options.keywords) for each, _ in job.frames], None),
+        *(part.load for part in parts_of(job.calibration)),
+    ]
+
+
+def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool = False) -> Waiting:
+    """Make a job's products, and write them in OUT under their name. The result is their record."""
     job, out, name = work
     check_versions(job.versions, job.exposure.source)
     made = None
@@ -191,7 +199,7 @@ def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool 
             made = compute_products(job, scheduler, stored)
     datasets, record = made or compute_products(job, scheduler)
     kept = {kind: datasets[kind] for kind in job.products}
-    return products.write_exposure(out, name, kept, record, job.options.lean, give_way)
+    return Waiting(products.begin_exposure(out, name, kept, record, job.options.lean))
 
 
 def compute_products(

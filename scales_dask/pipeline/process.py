@@ -1,5 +1,6 @@
 """The little that a run must change for its whole process. Runs that overlap share it, and the last restores it."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -88,10 +89,10 @@ class _FirstCompilation(event.Listener):
     """numba raises its compile event only for a kernel that is not in its cache."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
-        self.say, self.said = say, False
+        self.say, self.said, self.process = say, False, os.getpid()
 
     def on_start(self, event: object) -> None:
-        if not self.said:
+        if not self.said and os.getpid() == self.process:  # a forked copy has no screen
             self.said = True
             self.say(COMPILING)
 

@@ -16,7 +16,7 @@ from ..io import files, names, products
 from ..measure.night_gain import with_gains
 from .calibrate import Calibrator
 from .executor import Executor
-from .exposure import Job, reduce_exposure
+from .exposure import Job, needs_of, reduce_exposure
 from .inputs import Paths, as_paths, find_sources, read_headers, read_skies
 from .ledger import Summary
 from .log import REPORT, RunLog, warning_afterwards
@@ -158,8 +158,7 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool
     for reason, count in Counter(outcome.message for outcome in pending).items():
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
-    first = plan.job(pending[0].source).calibration
-    executor.ahead(lambda: [part.load() for part in parts_of(first)])  # while the first graph is built
+    executor.prepare(len(pending), needs_of(plan.job(pending[0].source)))
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
     with closing(

@@ -96,6 +96,8 @@ def _strike(fault):
         resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
     elif fault == "hang":
         time.sleep(600)
+    elif fault.endswith(" to all"):  # as a terminal or a batch system sends it
+        os.killpg(0, signal.Signals[fault.split()[0]])
     else:
         os.kill(os.getpid(), signal.Signals[fault])
 
@@ -121,6 +123,7 @@ def finish(process):
 
 
 def _command(arguments, writer, *fault):
+    os.setpgid(0, 0)
     os.dup2(writer.fileno(), 2)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     signal.signal(signal.SIGINT, signal.default_int_handler)
