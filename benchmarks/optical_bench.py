@@ -102,6 +102,6 @@ def bounded_system(slope, cal, cube):
     traces = setup.traces
     image = weigh([as_tile(0, slope.rate.values - cube.background.item(), slope.variance.values, slope.dq.values)])
     optimal = optimal_spectra(fit_cuts(image, traces, 0.0, 1e-12), traces)
-    upper = upper_bounds(optimal.spectra, traces)[:, traces.order].T / setup.throughput(traces.lenslets)
+    upper = upper_bounds(optimal.spectra, traces)[traces.order] / setup.throughput(traces.lenslets)
     data = (slope.rate.values.ravel() - cube.background.item()) * root
     return sparse.diags_array(root) @ matrix, data, traces.optics.on_grid(upper).ravel()

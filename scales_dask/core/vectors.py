@@ -114,11 +114,15 @@ _define(total, _ONE, types.float32, _sum)
 _define(anywhere, [_MASK], types.boolean, lambda b, mask: cgutils.is_true(b, b.bitcast(mask, ir.IntType(LANES))))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of the vector that starts at an index of an array, which are a call's first two arguments."""
-    # Else LLVM spills vectors across cache lines and pages, and a kernel's speed depends on where its stack lies.
+def align_stack(builder: Any) -> None:
+    """Else LLVM spills vectors across cache lines and pages, and a kernel's speed depends on where its stack lies."""
     builder.function.attributes.alignstack = 32
     builder.function.attributes.add("nounwind")  # true of any kernel; llvmlite writes no alignment without another
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Of the vector that starts at an index of an array, which are a call's first two arguments."""
+    align_stack(builder)
     (kind, index_kinds, *_), index = signature.args, cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *each, types.intp) for each in zip(index, index_kinds, strict=True)]
     first = cgutils.get_item_pointer(

@@ -83,11 +83,14 @@ class Setup(NamedTuple):
         optics, centres = self.traces.optics, self.traces.bins.centres
         if self.throughputs is None:
             return np.tile(np.where(optics.lit[lenslets], 1, np.nan).astype(np.float32), (len(centres), 1))
-        terms = self.throughputs.load().variables["lens_flat"].values
-        terms = terms.reshape(len(terms), -1)[:, optics.spaxels[lenslets]]
-        flat = spectral_basis(centres, optics.band, len(terms)).astype(np.float32) @ terms.astype(np.float32)
-        flat[~(flat > DEAD_LENSLET)] = np.nan
-        return flat
+        table: np.ndarray = self.throughputs.derive(_tabulate_flat, centres.tobytes(), tuple(optics.band))
+        return table.take(optics.spaxels[lenslets], axis=1)
+
+
+def _tabulate_flat(part: xr.Dataset, centres: bytes, band: tuple[float, float]) -> np.ndarray:
+    terms = part.variables["lens_flat"].values.astype(np.float32)
+    flat = spectral_basis(np.frombuffer(centres), band, len(terms)).astype(np.float32) @ terms.reshape(len(terms), -1)
+    return np.where(flat > DEAD_LENSLET, flat, np.float32(np.nan))
 
 
 def _flexure_of(part: CalibrationPart | None) -> Flexure:

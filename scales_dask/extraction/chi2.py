@@ -34,7 +34,7 @@ def upper_bounds(optimal: Spectra, traces: Traces) -> np.ndarray:
     """
     around = np.ones(2 * int(np.ceil(traces.optics.fwhm / traces.bins.width)) + 1, np.float32)
     flux = np.where(optimal.dq & flags.DO_NOT_USE, np.nan, np.maximum(optimal.flux, 0))
-    light, variance = (correlate1d(a, around, mode="constant") for a in (flux, optimal.covariance[0]))
+    light, variance = (correlate1d(a, around, axis=0, mode="constant") for a in (flux, optimal.covariance[0]))
     return np.fmin(2 * light + 10 * np.sqrt(variance), np.inf)
 
 
@@ -52,19 +52,20 @@ def fit_chi2(
     spectra = Spectra(np.zeros(shape, np.float32), np.zeros((lags + 1, *shape), np.float32), optimal.spectra.dq.copy())
     problem = pose(image, traces, prior)
     fitted, own = np.flatnonzero(problem.present), own[problem.present]
-    spectra.covariance[:, fitted[own]] = covariances(problem.normal, problem.columns.span, np.flatnonzero(own), lags)
+    bands = covariances(problem.normal, problem.columns.span, np.flatnonzero(own), lags)
+    spectra.covariance.swapaxes(1, 2)[:, fitted[own]] = bands
     model = problem.window.cut(image.data, image.window)
     residual = model.copy()
-    upper = upper_bounds(optimal.spectra, traces)[fitted] if bounds == "paper" else None
+    upper = upper_bounds(optimal.spectra, traces).T[fitted] if bounds == "paper" else None
     flux, still_moving = problem.solve(residual, TOLERANCE, lower_bound(bounds), upper)
     active = problem.normal.active
     flux[active < 0] = 0  # exactly
-    spectra.flux[fitted] = flux
+    spectra.flux.T[fitted] = flux
     quality = np.where(active != 0, flags.AT_BOUND, 0) | np.where(still_moving > 10 * TOLERANCE, flags.DO_NOT_USE, 0)
-    spectra.dq[fitted] |= quality.astype(flags.DTYPE)
+    spectra.dq.T[fitted] |= quality.astype(flags.DTYPE)
     spread = np.sqrt(optimal.inflation)
     for lag, band in enumerate(spectra.covariance[: flux.shape[1]]):
-        band[:, : band.shape[1] - lag] *= spread[:, lag:] * spread[:, : band.shape[1] - lag]
+        band[: len(band) - lag] *= spread[lag:] * spread[: len(band) - lag]
     if extra:
         spectra = smoothed(spectra, STEPS, traces.lags)
     model -= residual

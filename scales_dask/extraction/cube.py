@@ -11,7 +11,7 @@ from ..core.graphs import spans
 from ..core.variables import CUBE
 from .blocks import Setup
 from .covariance import from_correlation, merge_bands, to_correlation, with_flat_error
-from .rebin import Spectra
+from .rebin import POOR, Spectra
 from .tasks import Chi2Block, OptimalBlock
 
 _EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
@@ -51,56 +51,77 @@ def lay_out(
     count, size = len(bins.centres), shape[0] * shape[1]
     places = np.full(optics.grid, -1)
     places[rows, columns] = np.arange(size).reshape(shape)
-    flux, variance = np.full((2, count, size), np.nan, np.float32)
-    dq, correlation = np.full((count, size), _EMPTY, flags.DTYPE), np.zeros((traces.lags, count, size), np.float32)
-    for lenslets, spectra, blank in (block.own for block in blocks):
-        spaxels, throughput = places.ravel()[optics.spaxels[lenslets]], setup.throughput(lenslets)
-        _scatter(spectra, blank, throughput, spaxels, traces.order.step, flux, variance, dq, correlation)
+    flux, throughput = np.full((2, count, size), np.nan, np.float32)
+    bands, dq = np.empty((traces.lags + 1, count, size), np.float32), np.full((count, size), _EMPTY, flags.DTYPE)
+    for number, spectra, blank in (block.found for block in blocks):
+        fitted, own = setup.blocks.blocks[number]
+        spaxels = places.ravel()[optics.spaxels[fitted.lenslets]]
+        taken = np.flatnonzero(own & (spaxels >= 0))
+        moves = taken.astype(np.uint32), spaxels[taken].astype(np.uint32), traces.order.step
+        _gather(spectra, blank, setup.throughput(fitted.lenslets[taken]), *moves, Spectra(flux, bands, dq), throughput)
+    share = setup.flat_error**2
+    _divide(flux.ravel(), bands.reshape(len(bands), -1), throughput.ravel(), size, share * (bins.merge == 1))
+    variance, correlation = bands[0], bands[1:]
     dq[(bins.centres < optics.covered[0]) | (bins.centres > optics.covered[1])] |= _EMPTY
     if bins.merge > 1:
         bands = merge_bands(from_correlation(variance, correlation), bins.merge)
-        flux, variance, correlation = flux.reshape(-1, bins.merge, size).sum(axis=1), bands[0], to_correlation(bands)
+        flux = flux.reshape(-1, bins.merge, size).sum(axis=1)
+        variance, correlation = with_flat_error(flux, bands[0], to_correlation(bands), share)
         dq = np.bitwise_or.reduce(dq.reshape(-1, bins.merge, size), axis=1)
-    variance, correlation = with_flat_error(flux, variance, correlation, setup.flat_error**2)
     arrays = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation[:lags]}
     return {name: array.reshape(*array.shape[:-1], *shape) for name, array in arrays.items()}
 
 
 @kernel
-def _scatter(
-    spectra: Spectra,
+def _gather(
+    block: Spectra,
     blank: np.ndarray,
-    throughput: np.ndarray,
+    flat: np.ndarray,
+    lenslets: np.ndarray,
     spaxels: np.ndarray,
     direction: int,
-    flux: np.ndarray,
-    variance: np.ndarray,
-    dq: np.ndarray,
-    correlation: np.ndarray,
+    chunk: Spectra,
+    throughput: np.ndarray,
 ) -> None:
-    found, covariance, quality = spectra
-    count, bins = found.shape
-    precision = np.empty(bins, np.float32)
-    for i in range(count):
-        spaxel = spaxels[i]
-        if spaxel < 0:
-            continue
-        for w in range(bins):
-            b = w if direction > 0 else bins - 1 - w
-            flat = throughput[w, i]
-            precision[w] = 0
-            if np.isnan(flat):
-                continue
-            dq[w, spaxel] = quality[i, b]
-            if blank[i, b] or np.isnan(found[i, b]) or not covariance[0, i, b] > 0:
-                dq[w, spaxel] |= flags.DO_NOT_USE | flags.LOW_COVERAGE
-                continue
-            flux[w, spaxel], variance[w, spaxel] = found[i, b] / flat, covariance[0, i, b] / (flat * flat)
-            precision[w] = np.float32(1) / np.sqrt(covariance[0, i, b])
-        for lag in range(1, len(covariance)):
-            for w in range(bins - lag):
-                scale = precision[w] * precision[w + lag]
-                if scale > 0:
-                    correlation[lag - 1, w, spaxel] = (
-                        covariance[lag, i, w if direction > 0 else bins - 1 - w - lag] * scale
-                    )
+    """Put some of a block's lenslets, whose throughputs are `flat`, in their spaxels and in rising wavelength."""
+    bins = len(blank)
+    for w in range(bins):
+        b = w if direction > 0 else bins - 1 - w
+        flux, variance, dq, lacks, own = block.flux[b], block.covariance[0, b], block.dq[b], blank[b], flat[w]
+        fluxes, variances, qualities, flats = chunk.flux[w], chunk.covariance[0, w], chunk.dq[w], throughput[w]
+        for n in range(len(lenslets)):
+            i, spaxel = lenslets[n], spaxels[n]
+            if (own[n] > 0) & (variance[i] > 0) & (flux[i] == flux[i]) & ~lacks[i]:
+                fluxes[spaxel], variances[spaxel], qualities[spaxel], flats[spaxel] = (
+                    flux[i],
+                    variance[i],
+                    dq[i],
+                    own[n],
+                )
+            elif own[n] > 0:
+                qualities[spaxel] = dq[i] | POOR
+        for lag in range(1, min(len(chunk.covariance), bins - w)):
+            source, target = block.covariance[lag, b if direction > 0 else b - lag], chunk.covariance[lag, w]
+            for n in range(len(lenslets)):
+                target[spaxels[n]] = source[lenslets[n]]
+
+
+@kernel
+def _divide(flux: np.ndarray, bands: np.ndarray, flat: np.ndarray, size: int, share: float) -> None:
+    """Divide flattened planes of `size` spaxels by the lenslet flat, and do as `with_flat_error` does.
+
+    The bands become the variance and the correlations. Where the flux is NaN, the other arrays may hold anything.
+    """
+    zero, variance, precision = np.float32(0), bands[0], flat
+    for k in range(len(flux)):
+        inverse = np.float32(1) / flat[k]
+        value = flux[k] * inverse
+        total = variance[k] * inverse * inverse + np.float32(share) * value * value
+        flux[k], variance[k], precision[k] = value, total, inverse / np.sqrt(total)
+    for lag in range(1, len(bands)):
+        band, later = bands[lag], precision[lag * size :]
+        for k in range(len(later)):
+            scale = precision[k] * later[k]
+            scaled = band[k] * scale
+            band[k] = (scaled if scale > 0 else zero) + zero  # the sum spares a masked store, which is slow
+        band[len(later) :] = 0

@@ -7,50 +7,64 @@ along the trace, and adds that of sharing rows between bins. Left in, either mov
 import numpy as np
 
 from ..core import flags
-from ..core.compiled import inline, kernel
-from .kernels.vectors import LANES, load, masked, most, splat, store
+from ..core.compiled import inline, inner, kernel
 from .rebin import Spectra
 
 STEPS = 1 / 12
 EXTRA_LAGS = 2  # of the covariance that goes in, over those that can come out
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 def smoothed(spectra: Spectra, share: float | np.ndarray, lags: int) -> Spectra:
     """Usable neighbours trade this share of their difference, which may differ from one pair of bins to the next."""
-    flux, covariance, dq = spectra
-    usable = (dq & flags.DO_NOT_USE == 0) & (covariance[0] > 0)
-    # The spectra lie end to end, with no link between them and nothing before the first or after the last.
-    size, links = flux.size, np.zeros(flux.size + lags + 2 * LANES, np.float32)
-    links[1 : size + 1].reshape(flux.shape)[:, :-1] = (usable[:, 1:] & usable[:, :-1]) * share
-    old = np.zeros((lags + EXTRA_LAGS + 1, len(links)), np.float32)
-    old[: len(covariance), 1 : size + 1] = covariance.reshape(len(covariance), -1)
-    bands = np.empty((lags + 1) * size + LANES, np.float32)[:-LANES].reshape(lags + 1, size)
-    _filter_bands(old, links, np.empty((len(old), LANES), np.float32), bands)
-    values = np.zeros(size + 2, np.float32)
-    np.copyto(values[1:-1], flux.ravel(), where=usable.ravel())
-    traded = np.diff(links[: size + 1] * np.diff(values))
-    return Spectra(flux + traded.reshape(flux.shape), bands.reshape(lags + 1, *flux.shape), dq)
+    bins, count = spectra.flux.shape
+    new = Spectra(np.empty_like(spectra.flux), np.empty((lags + 1, bins, count), np.float32), spectra.dq)
+    links, near = np.zeros((bins + lags + 1, count), np.float32), np.empty((lags + EXTRA_LAGS + 1, count), np.float32)
+    _filter(spectra, np.full(bins - 1, share, np.float32), links, near, new)
+    return new
 
 
 @kernel
-def _filter_bands(old: np.ndarray, links: np.ndarray, near: np.ndarray, bands: np.ndarray) -> None:
-    """`near` gets the covariance of each new bin b with the old bin b + m - 1. NaN counts as zero."""
-    for b in range((bands.shape[1] - 1) // LANES * LANES, -1, -LANES):  # the last vector runs over into the next band
-        weights = _weights(links, b)
-        for m in range(len(old)):
-            summed = splat(0)
-            for j in range(3):
-                value = load(old, abs(m - j) * old.shape[1] + min(j, m) + b)
-                summed += weights[j] * masked(value, most(value, splat(0) - value))
-            store(near, m * LANES, summed)
-        for lag in range(len(bands)):
-            weights, summed = _weights(links, b + lag), splat(0)
-            for j in range(3):
-                summed += weights[j] * load(near, (lag + j) * LANES)
-            store(bands, lag * bands.shape[1] + b, summed)
+def _filter(old: Spectra, shares: np.ndarray, links: np.ndarray, near: np.ndarray, new: Spectra) -> None:
+    """`links[b]` joins bin b to the one before. `near` gets the covariance of the new bin with the old b + m - 1."""
+    (flux, bands, dq), none = old, links[0]
+
+    def between(one: int, other: int) -> np.ndarray:
+        first, lag = min(one, other), abs(one - other)
+        return bands[lag, first] if first >= 0 and first + lag < len(flux) and lag < len(bands) else none
+
+    for b in range(1, len(flux)):
+        for i in range(len(none)):
+            usable = (
+                ((dq[b - 1, i] | dq[b, i]) & flags.DO_NOT_USE == 0) & (bands[0, b - 1, i] > 0) & (bands[0, b, i] > 0)
+            )
+            links[b, i] = shares[b - 1] * np.float32(usable)
+    for b in range(len(flux)):
+        _mix(flux[max(b - 1, 0)], flux[b], flux[min(b + 1, len(flux) - 1)], links[b], links[b + 1], new.flux[b])
+        for i in range(len(none)):
+            new.flux[b, i] += _ZERO * flux[b, i]  # NaN stays
+        for m in range(len(near)):
+            _mix(
+                between(b - 1, b + m - 1),
+                between(b, b + m - 1),
+                between(b + 1, b + m - 1),
+                links[b],
+                links[b + 1],
+                near[m],
+            )
+        for lag in range(len(new.covariance)):
+            _mix(near[lag], near[lag + 1], near[lag + 2], links[b + lag], links[b + lag + 1], new.covariance[lag, b])
+
+
+@inner
+def _mix(
+    before: np.ndarray, own: np.ndarray, after: np.ndarray, back: np.ndarray, on: np.ndarray, mixed: np.ndarray
+) -> None:
+    """NaN counts as zero."""
+    for i in range(len(mixed)):
+        mixed[i] = back[i] * _known(before[i]) + (_ONE - back[i] - on[i]) * _known(own[i]) + on[i] * _known(after[i])
 
 
 @inline
-def _weights(links: np.ndarray, b: int) -> tuple:
-    """Of the bin before, the bin itself, and the next."""
-    return load(links, b), splat(1) - load(links, b) - load(links, b + 1), load(links, b + 1)
+def _known(value: float) -> float:
+    return _ZERO if np.isnan(value) else value  # type: ignore[return-value]

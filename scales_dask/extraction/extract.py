@@ -92,8 +92,8 @@ def extract(
 
 
 def _calibrated_cubes(slope: xr.Dataset, cal: Calibration, options: ExtractOptions) -> xr.Dataset:
-    dims = leading_dims(slope)
-    exposures = [each.checked() for each in exposures_of(with_labels(slope), dims)]
+    dims, slope = leading_dims(slope), with_labels(slope)
+    exposures = [each.checked() for each in exposures_of(slope, dims)]
     if not exposures:
         raise InputError("the slope", "holds no exposure", "check how it was selected")
     setups = [_setup(exposure, cal, options) for exposure in exposures]

@@ -19,7 +19,7 @@ from ..core.errors import InputError
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.variables import CUBE, IMAGE, SCALARS, SLOPE_TYPES, labelled
 from ..core.verdict import TEXT, VERDICT, Finding, findings_of
-from ..instrument.labels import exposures_of, with_labels
+from ..instrument.labels import exposures_of
 from . import cube, frame, tasks
 from .blocks import Setup
 from .flexure import FURTHEST_MOVE, align
@@ -49,8 +49,8 @@ def leading_dims(slope: xr.Dataset) -> list[Any]:
 
 
 def extract_with(slope: xr.Dataset, setups: Sequence[Setup], options: ExtractOptions) -> xr.Dataset:
-    """`extract`, with each exposure's calibration chosen."""
-    slope, dims = with_labels(slope), leading_dims(slope)
+    """`extract`, of a slope that has its labels and whose exposures' calibrations are chosen."""
+    dims = leading_dims(slope)
     sizes, height = {dim: slope.sizes[dim] for dim in dims}, slope.sizes["y"]
     images = [slope.variables[name].set_dims(sizes | {d: slope.sizes[d] for d in IMAGE}).data for name in SLOPE_TYPES]
     heights, facts = tuple(np.diff([*range(0, height, TILE_ROWS), height]).tolist()), _facts(slope, sizes)
@@ -156,7 +156,7 @@ def _build(
         rows = [tiles[i] for i in own]
         block = graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, rows, terms, skip)
         if options.method == "chi2":
-            block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, block, terms, options)
+            block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, rows, block, terms, options)
         blocks.append(block)
     if options.method == "chi2":
         models = []

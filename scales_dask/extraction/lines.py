@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64 as index
-from scipy import ndimage
 
-from ..core.compiled import kernel
+from ..core import flags
+from ..core.compiled import inline, kernel
 from .optimal import fit_cuts
-from .rebin import optimal_spectra
+from .rebin import Spectra, optimal_spectra
 from .traces import Traces
 from .weights import WeightedImage
 
@@ -25,7 +25,7 @@ class Lines(NamedTuple):
     """The voxels around the lines, each with the nearest."""
 
     lenslets: np.ndarray  # those that have a line, in rising order
-    voxels: np.ndarray  # flat indices into (lenslet, bin)
+    voxels: np.ndarray  # flat indices into (bin, lenslet), one lenslet after another
     line: np.ndarray  # of each of those voxels, numbered from 0
     variance: np.ndarray  # of each line's voxels together
 
@@ -42,42 +42,66 @@ class Lines(NamedTuple):
 
 def left_in(residual: WeightedImage, traces: Traces, lenslets: np.ndarray, prior: float) -> np.ndarray:
     """What these lenslets have in a fit's residual, by equal weights. The others have left only noise, and get NaN."""
-    flux, few = np.full(traces.tables.x.shape, np.nan, np.float32), traces.only(lenslets)
-    flux[lenslets] = optimal_spectra(fit_cuts(residual, few, 0.0, prior), few).even
+    flux, few = np.full(traces.tables.x.shape[::-1], np.nan, np.float32), traces.only(lenslets)
+    flux[:, lenslets] = optimal_spectra(fit_cuts(residual, few, 0.0, prior), few).even
     return flux
 
 
-def find_lines(flux: np.ndarray, variance: np.ndarray, usable: np.ndarray, width: float) -> Lines | None:
-    """The features of (lenslet, bin) spectra that may have lost more than their noise. Bins are `width` pixels."""
-    step = max(round(CONTINUUM / width), 1)
-    (variance := variance.copy())[~usable] = np.nan
-    _find_risk(flux, variance, step, risk := np.zeros_like(flux))
-    lenslets = np.unique(np.flatnonzero(risk > 0) // flux.shape[1])
-    if not len(lenslets):
+def find_lines(spectra: Spectra, width: float) -> Lines | None:
+    """The features that may have lost more than their noise. Bins are `width` pixels."""
+    step, reach = max(round(CONTINUUM / width), 1), int(REACH / width + 0.5)
+    voxels, peaks = _find_voxels(spectra.flux, spectra.covariance[0], spectra.dq, step, reach)
+    if not len(voxels):
         return None
-    risk, variance = risk[lenslets], variance[lenslets]
-    sharp = risk > 0
-    strength = np.where(sharp, risk * variance, 0)  # a line makes the bins beside it look like dips, and outranks them
-    peaks = sharp & (strength == ndimage.maximum_filter1d(strength, 2 * step + 1, axis=1))
-    distance, (_, nearest) = ndimage.distance_transform_edt(~peaks, (2 * REACH, width), return_indices=True)
-    rows, bins = np.nonzero((distance <= REACH + width / 2) & (variance > 0))
-    count = flux.shape[1]
-    line = np.unique(rows * count + nearest[rows, bins], return_inverse=True)[1]
-    return Lines(lenslets, lenslets[rows] * count + bins, line, np.bincount(line, variance[rows, bins]))
+    line, lenslets = np.diff(peaks, prepend=peaks[0]).astype(bool).cumsum(), np.unique(peaks % spectra.flux.shape[1])
+    return Lines(lenslets, voxels.copy(), line, np.bincount(line, spectra.covariance[0].take(voxels)))
 
 
 @kernel
-def _find_risk(flux: np.ndarray, variance: np.ndarray, step: int, risk: np.ndarray) -> None:
-    """What each voxel may have lost, where that exceeds its noise. One with no data is NaN, and never counts."""
-    last, half = flux.shape[1] - 1, np.float32(0.5)
-    for i in range(index(len(flux))):
-        for at in range(last + 1):
-            b, low, high = index(at), index(max(at - step, 0)), index(min(at + step, last))
-            own, around = variance[i, b], half * (variance[i, low] + variance[i, high])
-            height = flux[i, b] - half * (flux[i, low] + flux[i, high])
-            most = (
-                np.float32(LOSS) * height * (own - around) / min(own, around)
-            )  # which spares most voxels the logarithm
-            if most * most > own:
-                lost = LOSS * height * np.log(own / around)
-                risk[i, b] = lost if lost > np.sqrt(own + around / 2) else 0
+def _find_voxels(flux: np.ndarray, variance: np.ndarray, dq: np.ndarray, step: int, reach: int) -> tuple:
+    """The flat indices of the usable voxels within `reach` of a line's peak, and of the nearest peak of each."""
+    bins, count = flux.shape
+    suspect, strength, is_peak = np.zeros(count, np.int32), np.empty(bins), np.empty(bins, np.bool_)
+    for b in range(bins):
+        for i in range(count):
+            suspect[i] |= _may_have_lost(*_feature(flux, variance, dq, b, i, step))
+    voxels, peaks, found = np.empty(flux.size, np.intp), np.empty(flux.size, np.intp), 0
+    for i in range(count):
+        if not suspect[i]:
+            continue
+        for b in range(bins):
+            height, own, around = _feature(flux, variance, dq, b, i, step)
+            lost = LOSS * height * np.log(own / around) if _may_have_lost(height, own, around) else 0.0
+            strength[b] = lost * own if lost > np.sqrt(own + around / 2) else 0.0
+        if not strength.any():
+            continue
+        for b in range(bins):  # a line makes the bins beside it look like dips, and outranks them
+            is_peak[b] = strength[b] > 0
+            for other in range(max(b - step, 0), min(b + step + 1, bins) if is_peak[b] else 0):
+                is_peak[b] &= strength[other] <= strength[b]
+        for b in range(bins):
+            for n in range(1, 2 * reach + 2 if variance[b, i] > 0 and not dq[b, i] & flags.DO_NOT_USE else 0):
+                near = b + n // 2 if n % 2 else b - n // 2
+                if 0 <= near < bins and is_peak[near]:
+                    voxels[found], peaks[found], found = b * count + i, near * count + i, found + 1
+                    break
+    return voxels[:found], peaks[:found]
+
+
+@inline
+def _may_have_lost(height: float, own: float, around: float) -> bool:
+    """More than its noise, by a bound that needs no logarithm."""
+    most = np.float32(LOSS) * height * (own - around) / min(own, around)
+    return bool(most * abs(most) > own)
+
+
+@inline
+def _feature(flux: np.ndarray, variance: np.ndarray, dq: np.ndarray, b: int, i: int, step: int) -> tuple:
+    """A voxel's height above those beside it, its variance, and theirs. NaN stands for one that may not be used."""
+    at, low, high, half = index(b), index(max(b - step, 0)), index(min(b + step, len(flux) - 1)), np.float32(0.5)
+    own, around, unknown = variance[at, i], half * (variance[low, i] + variance[high, i]), np.float32(np.nan)
+    return (
+        flux[at, i] - half * (flux[low, i] + flux[high, i]),
+        unknown if dq[at, i] & flags.DO_NOT_USE else own,
+        unknown if (dq[low, i] | dq[high, i]) & flags.DO_NOT_USE else around,
+    )

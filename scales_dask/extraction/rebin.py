@@ -1,35 +1,43 @@
-"""Optimal spectra: the cuts along each trace, added up into the wavelength bins."""
+"""Optimal spectra: the cuts along each trace, added up into the wavelength bins. Each lenslet is a vector's lane."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as index
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from .kernels.cuts import AMPLITUDE, COVERAGE, EVEN, PLAIN_VARIANCE, SATURATED, STRIPE_VARIANCE, VARIANCE, Cuts
-from .kernels.memory import zeros
-from .kernels.vectors import LANES, Lanes, least, load, masked, most, splat, store, total, totals
+from .kernels.cuts import (
+    AMPLITUDE,
+    COVERAGE,
+    EVEN,
+    PLAIN_VARIANCE,
+    QUANTITIES,
+    SATURATED,
+    STRIPE_VARIANCE,
+    VARIANCE,
+    Cuts,
+)
+from .kernels.memory import LINE, empty
+from .kernels.vectors import LANES, Lanes, least, load, lowest, masked, most, prefetch, splat, store, total, transpose
 from .traces import Traces
 
 USABLE_CUT = 0.25  # shares of the light that must fall on usable pixels
 USABLE_VOXEL = 0.5
 ANY_DATA = 0.1
-_ROWS = np.arange(LANES, dtype=np.float32)
-_KEPT, _BRIDGED, _SEEN = range(3)
-_SHARED = 8  # the sums of a bin alone, after which come those that it shares with the next few
+POOR = flags.LOW_COVERAGE | flags.DO_NOT_USE
+# What a row has besides its cut: 1 if that is usable, ½ if it is bridged, 1 if either, and the coverage around it.
+_KEPT, _BRIDGED, _USED, _SEEN, _ROW = range(QUANTITIES, QUANTITIES + 5)
+_FLUX, _EVEN, _INFLATION, _STRIPE_SHARE, _DQ, _LACKING, _COVARIANCE = range(7)
 
 
 class Spectra(NamedTuple):
-    """Extracted spectra as (lenslet, bin), with bins in the order of rising y, before the lenslet flat."""
+    """Extracted spectra as (bin, lenslet), with bins in the order of rising y, before the lenslet flat."""
 
     flux: np.ndarray
-    covariance: np.ndarray  # (lag, lenslet, bin), with bin + lag; lag 0 is the variance
+    covariance: np.ndarray  # (lag, bin, lenslet), with bin + lag; lag 0 is the variance
     dq: np.ndarray
-
-    def of(self, lenslets: np.ndarray) -> "Spectra":
-        """Those for which `lenslets` is True."""
-        return Spectra(self.flux[lenslets], self.covariance.compress(lenslets, axis=1), self.dq[lenslets])
 
 
 class Optimal(NamedTuple):
@@ -41,131 +49,139 @@ class Optimal(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Room for one lenslet. Row r of its cuts spans r to r + 1."""
+    """Room for LANES lenslets. Each one's rows are counted from just before its trace, and row r spans r to r + 1."""
 
-    pieces: tuple[int, ...]  # the vectors that hold a bin's rows; a tuple, so that their number is known when compiling
-    first: np.ndarray  # (bin,): the first of those rows
-    marks: np.ndarray  # (3, 1 + row): 1 for a usable cut, ½ for one that is bridged, and the coverage around it
-    shares: np.ndarray  # (bin, row - first): the cuts' weights, followed by as many zeros
-    parts: np.ndarray  # (sum, bin, LANES)
+    starts: np.ndarray  # (lane,): where its row 0 lies among all cuts
+    edges: np.ndarray  # (2 + bin + 1, lane): how far the light spills at both ends, and then the bins' edges
+    rows: np.ndarray  # (row, _ROW, lane)
+    spans: np.ndarray  # (bin, 2): the rows that have a share in it, in any lane
+    shares: np.ndarray  # (the last few bins, row, lane): the cuts' weights
 
 
 def optimal_spectra(cuts: Cuts, traces: Traces) -> Optimal:
     """The spectra of these traces, from their cuts. Each bin is scaled up by the share of it that has no usable cut."""
-    edges = traces.tables.edge_y + (traces.tables.lean + traces.shift[1] + 0.5).astype(np.float32)
-    edges -= cuts.first_row[:, None].astype(np.float32)
-    (count, bins), widths, length, spill = traces.tables.x.shape, np.diff(edges), cuts.values.shape[2], traces.spill + 1
-    inner, outer = (
-        min(int(widths.max(initial=0) + more + 3 + LANES) // LANES * LANES, length) for more in (0, 2 * spill)
-    )
-    sums = zeros((_SHARED + traces.lags, count * bins + LANES))
-    scratch = (3, length + LANES), (bins, 2 * outer), (len(sums), bins + LANES, LANES)
-    work = _Work(tuple(range(0, inner, LANES)), np.zeros(bins, int), *map(zeros, scratch))
-    _rebin(cuts.values, edges, spill, widths.min(initial=1), work, sums)
-    sums = sums[:, : count * bins].reshape(-1, count, bins)
-    used, covered, saturated, flux, even, white, plain, striped = sums[:_SHARED]
-    covariance, lost = np.empty((traces.lags + 1, count, bins), np.float32), used == 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scale, variance = widths / used, white + striped
-        inflation, stripe_share = variance / plain, striped / variance
-    scale[lost], inflation[lost] = 0, 1
-    for lag, (band, shared) in enumerate(
-        zip(covariance.reshape(-1, scale.size), (variance, *sums[_SHARED:]), strict=True)
-    ):
-        np.multiply(shared.ravel(), scale.ravel(), out=band)
-        band[: max(band.size - lag, 0)] *= scale.ravel()[lag:]
-    scale[lost] = covariance[0][lost] = np.nan
-    poor = np.minimum(covered, used) < USABLE_VOXEL * widths
-    dq = (saturated > 0) * np.uint16(flags.SATURATED) | poor * np.uint16(flags.LOW_COVERAGE | flags.DO_NOT_USE)
-    spectra = Spectra(flux * scale, covariance, dq)
-    return Optimal(spectra, even * scale, inflation, stripe_share, covered < ANY_DATA * widths)
+    (count, bins), rows, recent = traces.tables.x.shape, cuts.values.shape[2] + 2 * LANES, traces.lags + 1
+    found = empty((_COVARIANCE + recent, bins, max(count, LANES)))
+    scratch = empty((bins + 3, LANES)), empty((rows, _ROW, LANES)), np.empty((bins, 2), int)
+    work = _Work(np.empty(LANES, int), *scratch, empty((1 << traces.lags.bit_length(), rows, LANES)))
+    offsets = (traces.tables.lean + traces.shift[1] + 0.5).astype(np.float32)
+    _rebin(cuts, traces.tables.edge_y, offsets, traces.spill + 1, work, found)
+    found = np.ascontiguousarray(found[:, :, :count])
+    spectra = Spectra(found[_FLUX], found[_COVARIANCE:], found[_DQ].astype(flags.DTYPE))
+    return Optimal(spectra, found[_EVEN], found[_INFLATION], found[_STRIPE_SHARE], found[_LACKING] > 0)
 
 
 @kernel
-def _rebin(
-    values: np.ndarray, edges: np.ndarray, spill: float, narrowest: float, work: _Work, sums: np.ndarray
-) -> None:
-    for i in range(len(edges)):
-        _sum_spectrum(values, edges, i, spill, narrowest, work, sums)
+def _rebin(cuts: Cuts, edges: np.ndarray, offsets: np.ndarray, spill: float, work: _Work, found: np.ndarray) -> None:
+    size = LANES * cuts.values[0].size
+    for first in range(0, len(edges), LANES):
+        first = min(first, found.shape[2] - LANES)
+        rows = _line_up(cuts, edges, offsets, spill, first, work)
+        for quantity in range(QUANTITIES):
+            for r in range(0, rows, LANES):
+                at = quantity * cuts.values.shape[2] + r
+                transpose(cuts.values, work.starts, at, work.rows, (r * _ROW + quantity) * LANES, _ROW * LANES)
+        bridges = _mark_rows(rows, work.rows)
+        for b in range(len(work.spans)):
+            _sum_bin(b, bridges, first, work, found)
+            for at in range(b * LINE, size, len(work.spans) * LINE):  # the next lenslets' cuts
+                prefetch(cuts.values, (first + LANES) * cuts.values[0].size + at)
 
 
 @inline
-def _sum_spectrum(
-    values: np.ndarray, edges: np.ndarray, i: int, spill: float, narrowest: float, work: _Work, sums: np.ndarray
-) -> None:
-    """The band's end bins also take the light that spills beyond them."""
-    own, bins, outer = values[i], len(work.first), work.shares.shape[1] // 2
-    shared_rows = 3 if _mark_rows(own, work.marks) else 1
-    for b in range(1, bins - 1):
-        _sum_bin(own, edges[i], b, np.float32(0), np.float32(0), LANES * len(work.pieces), work)
-    for b in range(0, bins, max(bins - 1, 1)):
-        _sum_bin(own, edges[i], b, np.float32(spill * (b == 0)), np.float32(spill * (b == bins - 1)), outer, work)
-    lags = min(math.ceil(shared_rows / narrowest), len(sums) - _SHARED)
-    for lag in range(1, lags + 1):
-        for b in range(1, bins - lag):
-            _sum_shared(own, b, lag, LANES * len(work.pieces), work)
-        if lag < bins:
-            _sum_shared(own, 0, lag, outer, work)
-    for b in range(0, bins, LANES):
-        for n in range(_SHARED + lags):
-            store(sums, n * sums.shape[1] + i * bins + b, totals(work.parts, (n * work.parts.shape[1] + b) * LANES))
+def _line_up(cuts: Cuts, edges: np.ndarray, offsets: np.ndarray, spill: float, first: int, work: _Work) -> int:
+    """Fill `starts` and `edges` for the lenslets from `first`, and return how many rows they need."""
+    length, rows = cuts.values.shape[2], 0
+    for lane in range(LANES):
+        i = min(first + lane, len(edges) - 1)
+        own, origin = edges[i], cuts.first_row[i]
+        low, high = max(own[0] + offsets[0] - origin - spill, 0), min(own[-1] + offsets[-1] - origin + spill, length)
+        start = int(low) - 2
+        work.starts[lane], rows = i * QUANTITIES * length + start, max(rows, int(high) - start + 3)
+        work.edges[0, lane], work.edges[1, lane], top = low - start, high - start, np.float32(origin + start)
+        for b in range(index(len(own))):
+            work.edges[index(2) + b, lane] = (own[b] + offsets[b]) - top
+    return rows
 
 
 @inline
-def _mark_rows(values: np.ndarray, marks: np.ndarray) -> bool:
+def _mark_rows(count: int, rows: np.ndarray) -> bool:
     """One lost row between two usable ones is bridged. Returns whether any is."""
-    length, plane, one, bridges = values.shape[1], marks.shape[1], splat(1), splat(0)
-    for r in range(0, length, LANES):
-        at = COVERAGE * length + r
-        before, own, after = load(values, at - 1), load(values, at), load(values, at + 1)
+    one, bridges = splat(1), splat(0)
+    for r in range(count):
+        before, own = _of(rows, max(r - 1, 0), COVERAGE), _of(rows, r, COVERAGE)
+        after = _of(rows, min(r + 1, count - 1), COVERAGE)
         kept = masked(one, own - splat(USABLE_CUT))
         bridged = masked(splat(0.5) * (one - kept), least(before, after) - splat(USABLE_CUT))
-        store(marks, _KEPT * plane + 1 + r, kept)
-        store(marks, _BRIDGED * plane + 1 + r, bridged)
-        store(marks, _SEEN * plane + 1 + r, splat(0.5) * own + splat(0.25) * (before + after))
+        store(rows, (r * _ROW + _KEPT) * LANES, kept)
+        store(rows, (r * _ROW + _BRIDGED) * LANES, bridged)
+        store(rows, (r * _ROW + _USED) * LANES, kept + bridged + bridged)
+        store(rows, (r * _ROW + _SEEN) * LANES, splat(0.5) * own + splat(0.25) * (before + after))
         bridges += bridged
     return total(bridges) > 0
 
 
 @inline
-def _overlap(rows: Lanes, low: Lanes, high: Lanes) -> Lanes:
-    return most(least(rows + splat(1), high) - most(rows, low), splat(0))
+def _of(rows: np.ndarray, r: int, quantity: int) -> Lanes:
+    return load(rows, (r * _ROW + quantity) * LANES)
 
 
 @inline
-def _sum_bin(values: np.ndarray, edges: np.ndarray, b: int, below: float, above: float, size: int, work: _Work) -> None:
-    length, plane, marks, one = values.shape[1], work.marks.shape[1], work.marks, splat(1)
-    low, high = edges[np.uint64(b)], edges[np.uint64(b + 1)]
-    first, start, end = min(max(int(low - below) - 1, 0), length - size), splat(low - below), splat(high + above)
-    work.first[np.uint64(b)] = first
-    used = covered = saturated = flux = even = white = plain = striped = splat(-0.0)
-    for k in range(0, size, LANES):
-        r = first + k
-        rows, kept = load(_ROWS, 0) + splat(r), load(marks, _KEPT * plane + 1 + r)
-        within = _overlap(rows, splat(low), splat(high))
-        share = _overlap(rows, start, end) * kept + _overlap(rows - one, start, end) * load(marks, _BRIDGED * plane + r)
-        share += _overlap(rows + one, start, end) * load(marks, _BRIDGED * plane + 2 + r)
-        store(work.shares, b * work.shares.shape[1] + k, share)
-        used += within * (kept + splat(2) * load(marks, _BRIDGED * plane + 1 + r))
-        covered += within * load(marks, _SEEN * plane + 1 + r)
-        saturated += within * load(values, SATURATED * length + r)
-        flux += share * load(values, AMPLITUDE * length + r)
-        even += share * load(values, EVEN * length + r)
-        white += share * share * load(values, VARIANCE * length + r)
-        plain += share * share * load(values, PLAIN_VARIANCE * length + r)
-        striped += share * share * load(values, STRIPE_VARIANCE * length + r)
-    found = used, covered, saturated, flux, even, white, plain, striped
-    for k in range(_SHARED):
-        store(work.parts, (k * work.parts.shape[1] + b) * LANES, found[k])
+def _overlap(row: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return most(least(row + splat(1), high) - most(row, low), splat(0))
 
 
 @inline
-def _sum_shared(values: np.ndarray, b: int, lag: int, size: int, work: _Work) -> None:
-    """The noise of the cuts that a bin shares with one further on."""
-    length, shares, plane = values.shape[1], work.shares, work.shares.shape[1]
-    own, common = work.first[np.uint64(b)], splat(-0.0)
-    later = (b + lag) * plane + min(max(own - work.first[np.uint64(b + lag)], -size), plane - size)
-    for k in range(0, size, LANES):
-        noise = load(values, VARIANCE * length + own + k) + load(values, STRIPE_VARIANCE * length + own + k)
-        common += load(shares, b * plane + k) * load(shares, later + k) * noise
-    store(work.parts, ((_SHARED + lag - 1) * work.parts.shape[1] + b) * LANES, common)
+def _sum_bin(b: int, bridges: bool, first: int, work: _Work, found: np.ndarray) -> None:
+    """The band's end bins also take the light that spills beyond them."""
+    rows, one, plane = work.rows, splat(1), found[0].size
+    low, high = load(work.edges, (2 + b) * LANES), load(work.edges, (3 + b) * LANES)
+    start, end = low if b else load(work.edges, 0), high if b < len(work.spans) - 1 else load(work.edges, LANES)
+    top, bottom = int(lowest(start)) - bridges, math.ceil(-lowest(splat(0) - end)) + bridges
+    work.spans[index(b), 0], work.spans[index(b), 1], row = top, bottom, splat(top)
+    used = covered = saturated = flux = even = white = plain = striped = splat(0)
+    for r in range(top, bottom):
+        within, share = _overlap(row, low, high), _overlap(row, start, end) * _of(rows, r, _KEPT)
+        if bridges:
+            share += _overlap(row - one, start, end) * _of(rows, r - 1, _BRIDGED)
+            share += _overlap(row + one, start, end) * _of(rows, r + 1, _BRIDGED)
+        store(work.shares, _recent(b, r, work), share)
+        used, covered = used + within * _of(rows, r, _USED), covered + within * _of(rows, r, _SEEN)
+        saturated, row = saturated + within * _of(rows, r, SATURATED), row + one
+    for r in range(top, bottom):  # apart, since the sums would not fit in the registers
+        share = load(work.shares, _recent(b, r, work))
+        flux, even = flux + share * _of(rows, r, AMPLITUDE), even + share * _of(rows, r, EVEN)
+        white += share * share * _of(rows, r, VARIANCE)
+        plain += share * share * _of(rows, r, PLAIN_VARIANCE)
+        striped += share * share * _of(rows, r, STRIPE_VARIANCE)
+    width, variance, at = high - low, white + striped, b * found.shape[2] + first
+    scale, lost = masked(width / used, used), splat(0) / used  # NaN with no usable cut
+    poor = masked(splat(POOR), splat(USABLE_VOXEL) * width - least(covered, used))
+    store(found, _FLUX * plane + at, flux * scale + lost)
+    store(found, _EVEN * plane + at, even * scale + lost)
+    store(found, _INFLATION * plane + at, one + masked(variance / plain - one, used))
+    store(found, _STRIPE_SHARE * plane + at, striped / variance)
+    store(found, _DQ * plane + at, poor + masked(splat(flags.SATURATED), saturated))
+    store(found, _LACKING * plane + at, splat(ANY_DATA) * width - covered)
+    store(found, _COVARIANCE * plane + at, variance * scale * scale + lost)
+    store(work.shares, _recent(b, 0, work), scale)  # no bin has a share of row 0
+    for lag in range(1, len(found) - _COVARIANCE):
+        store(found, (_COVARIANCE + lag) * plane + at, splat(0))
+        if lag <= b:
+            shared = _sum_shared(b - lag, b, work) * scale * load(work.shares, _recent(b - lag, 0, work))
+            store(found, (_COVARIANCE + lag) * plane + at - lag * found.shape[2], shared)
+
+
+@inline
+def _recent(b: int, r: int, work: _Work) -> int:
+    return ((b & (len(work.shares) - 1)) * work.shares.shape[1] + r) * LANES
+
+
+@inline
+def _sum_shared(earlier: int, b: int, work: _Work) -> Lanes:
+    """The noise of the cuts that two bins share."""
+    common = splat(0)
+    for r in range(work.spans[index(b), 0], work.spans[index(earlier), 1]):
+        noise = _of(work.rows, r, VARIANCE) + _of(work.rows, r, STRIPE_VARIANCE)
+        common += load(work.shares, _recent(earlier, r, work)) * load(work.shares, _recent(b, r, work)) * noise
+    return common

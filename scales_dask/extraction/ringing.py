@@ -15,14 +15,14 @@ AGREEMENT = 0.02  # of the flux: the two extractions differ by less on a smooth 
 
 @kernel
 def damp_ringing(flux: np.ndarray, variance: np.ndarray, optimal: np.ndarray, voxels: np.ndarray) -> None:
-    """Mend `flux` in place at these flat indices. All arrays are (lenslet, bin), and NaN bins are left alone."""
-    last = flux.shape[1] - 1
+    """Mend `flux` in place at these flat indices. All arrays are (bin, lenslet), and NaN bins are left alone."""
+    last = len(flux) - 1
     for voxel in voxels:
-        i, b = divmod(voxel, last + 1)
+        b, i = divmod(voxel, flux.shape[1])
         if not 0 < b < last:
             continue
-        own, smooth = flux[i], optimal[i]
-        noise = SIGMAS * np.sqrt(variance[i, b]) + AGREEMENT * abs(smooth[b])
+        own, smooth = flux[:, i], optimal[:, i]
+        noise = SIGMAS * np.sqrt(variance[b, i]) + AGREEMENT * abs(smooth[b])
         for sign in (1, -1):  # a false dip, and then a false peak
             floor = min(sign * smooth[b - 1], sign * smooth[b], sign * smooth[b + 1])
             lacking = floor - sign * own[b]

@@ -12,58 +12,59 @@ from .chi2 import fit_chi2, lower_bound
 from .curvature import smoothed
 from .frame import FrameTerms
 from .lines import Lines, find_lines, left_in
-from .optimal import fit_cuts
+from .optimal import fit_cuts, fit_tiles
 from .options import ExtractOptions
 from .rebin import Optimal, Spectra, optimal_spectra
 from .ringing import damp_ringing
-from .weights import Tile, WeightedImage, as_tile
+from .weights import Tile, as_tile
 from .window import Window
 
 
 class BlockSpectra(NamedTuple):
-    """A block's own lenslets."""
+    """What a block found, with its halo."""
 
-    lenslets: np.ndarray
+    block: int
     spectra: Spectra
     blank: np.ndarray
 
 
 class OptimalBlock(NamedTuple):
-    own: BlockSpectra
-    optimal: Optimal  # with the halo
-    image: WeightedImage
+    found: BlockSpectra
+    optimal: Optimal  # before it is sharpened
     lines: Lines | None
 
 
 class Chi2Block(NamedTuple):
-    own: BlockSpectra
+    found: BlockSpectra
+    free: int  # the voxels of its own that are fitted and not at a bound
     window: Window
     model: np.ndarray
 
 
 def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
-    traces, _ = block = _moved(setup.blocks.blocks[number], terms)
-    image = terms.image(tiles, traces)
-    optimal = optimal_spectra(fit_cuts(image, traces, terms.stripes.near, terms.alignment.prior), traces)
-    flux, covariance, dq = optimal.spectra
-    usable = dq & flags.DO_NOT_USE == 0
-    if lines := None if "lines" in skip else find_lines(flux, covariance[0], usable, traces.bins.width):
-        lines.restore(flux, optimal.even - flux)
-    kept = _own(block, optimal.spectra, optimal)
+    traces, _ = _moved(setup.blocks.blocks[number], terms)
+    cuts = fit_tiles(tiles, terms.background.offsets, traces, terms.stripes.near, terms.alignment.prior)
+    optimal = optimal_spectra(cuts, traces)
+    spectra = optimal.spectra
+    if lines := None if "lines" in skip else find_lines(spectra, traces.bins.width):
+        lines.restore(spectra.flux, optimal.even - spectra.flux)
     if "curvature" not in skip:
-        kept = kept._replace(spectra=smoothed(kept.spectra, -traces.sharpening, traces.lags))
-    return OptimalBlock(kept, optimal, image, lines)
+        spectra = smoothed(spectra, -traces.sharpening, traces.lags)
+    return OptimalBlock(BlockSpectra(number, spectra, optimal.blank), optimal, lines)
 
 
-def chi2_block(setup: Setup, number: int, first: OptimalBlock, terms: FrameTerms, options: ExtractOptions) -> Chi2Block:
-    traces, own = block = _moved(setup.blocks.blocks[number], terms)
+def chi2_block(
+    setup: Setup, number: int, tiles: list[Tile], first: OptimalBlock, terms: FrameTerms, options: ExtractOptions
+) -> Chi2Block:
+    traces, own = _moved(setup.blocks.blocks[number], terms)
     prior = terms.alignment.prior
-    fit = fit_chi2(first.image, traces, own, first.optimal, prior, options)
+    fit = fit_chi2(terms.image(tiles, traces), traces, own, first.optimal, prior, options)
     if lines := first.lines:
         missed = left_in(fit.residual, traces, lines.lenslets, prior)
         lines.restore(fit.spectra.flux, missed, lower_bound(options.bounds))
         damp_ringing(fit.spectra.flux, fit.spectra.covariance[0], first.optimal.spectra.flux, lines.voxels)
-    return Chi2Block(_own(block, fit.spectra, first.optimal), fit.residual.window, fit.model)
+    free = np.count_nonzero(own & ~first.optimal.blank & (fit.spectra.dq & flags.AT_BOUND == 0))
+    return Chi2Block(first.found._replace(spectra=fit.spectra), int(free), fit.residual.window, fit.model)
 
 
 def model_tile(tile: Tile, blocks: Sequence[Chi2Block], terms: FrameTerms, images: bool) -> dict[str, np.ndarray]:
@@ -82,7 +83,7 @@ def model_tile(tile: Tile, blocks: Sequence[Chi2Block], terms: FrameTerms, image
 
 def reduced_chi2(tiles: Sequence[dict[str, np.ndarray]], blocks: Sequence[Chi2Block]) -> dict[str, float]:
     chi2, pixels = sum(tile["sums"] for tile in tiles)  # type: ignore[misc]
-    free = sum(np.count_nonzero(~b.own.blank & (b.own.spectra.dq & flags.AT_BOUND == 0)) for b in blocks) + 1
+    free = sum(block.free for block in blocks) + 1
     return {"reduced_chi2": chi2 / (pixels - free) if pixels > free else np.nan}
 
 
@@ -109,10 +110,6 @@ def _moved(block: Block, terms: FrameTerms) -> Block:
     return block._replace(traces=block.traces.moved(terms.alignment.flexure))
 
 
-def _own(block: Block, spectra: Spectra, optimal: Optimal) -> BlockSpectra:
-    return BlockSpectra(block.traces.lenslets[block.own], spectra.of(block.own), optimal.blank[block.own])
-
-
 def _sample_voxels(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: ExtractOptions) -> tuple[float, float]:
     """A typical voxel's variance from stripes, and its flux from a background of 1, as a few lenslets show them."""
     traces, own = _moved(setup.blocks.stripe_sample, terms)
@@ -124,6 +121,6 @@ def _sample_voxels(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: 
     _, covariance, dq = optimal.spectra
     if options.method == "chi2" and terms.stripes.near:
         covariance = fit_chi2(image, traces, own, optimal, prior, replace(options, bounds="none")).spectra.covariance
-    if not (usable := own[:, None] & (dq & flags.DO_NOT_USE == 0)).any():
+    if not (usable := own & (dq & flags.DO_NOT_USE == 0)).any():
         return 0.0, 0.0
     return float(np.median((covariance[0] * optimal.stripe_share)[usable])), float(np.median(even.spectra.flux[usable]))

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import fft, sparse
 
+from ..core.compiled import kernel
 from .bins import Bins, choose_bins
 from .coupling import couple
-from .kernels.memory import aligned
+from .kernels.memory import LINE, aligned
 from .kernels.splines import grid_size, offsets, reach_of, resized
 from .kernels.vectors import LANES
 from .psflet import Optics
@@ -31,7 +32,9 @@ class Tables(NamedTuple):
     lean: np.ndarray  # (bin + 1,): `Optics.centroids` at the edges
     field: np.ndarray  # (lenslet, term)
     stamps: np.ndarray  # (bin, steps, vector, v, term, LANES): splines of the psflet averaged over the bin
-    profiles: np.ndarray  # (bin, steps, vector, term, LANES): splines of a cut along a detector row
+    profiles: (
+        np.ndarray
+    )  # (term, bin, coefficient): splines of a cut along a detector row, split by their place in a pixel
     reach: int  # a voxel covers this many rows above and below its central one
     width: int  # and this many pixels of each row, about the trace
     band: int  # a voxel shares light with fewer than this many of those that follow it; a multiple of four
@@ -112,14 +115,14 @@ class Traces:
     def moved(self, flexure: Flexure, window: Window | None = None) -> "Traces":
         """The scan's traces after a flexure, or only those that may then reach a window."""
         traces = self.only(self._near(window, flexure)) if window else self
-        (height, width), angle = self.optics.shape, np.radians(flexure.turn)
-        sine, versine = np.float32(np.sin(angle)), np.float32(1 - np.cos(angle))
-        turned: dict[str, Any] = {}
-        for names in (("x", "y"), ("edge_x", "edge_y")) if flexure.turn else ():
-            x, y = (getattr(traces.tables, name) for name in names)
-            u, v = x - np.float32((width - 1) / 2), y - np.float32((height - 1) / 2)
-            turned |= {names[0]: x - (sine * v + versine * u), names[1]: y + (sine * u - versine * v)}
-        return replace(traces, tables=traces.tables._replace(**turned), shift=flexure.shift)
+        tables, angle = traces.tables, float(np.radians(flexure.turn))
+        if angle:
+            x, y = _turned(tables.x, tables.y, angle, *self.optics.shape)
+            edge_x, edge_y = _turned(tables.edge_x, tables.edge_y, angle, *self.optics.shape)
+            tables = tables._replace(x=x, y=y, edge_x=edge_x, edge_y=edge_y)
+        moved = replace(traces, tables=tables, shift=flexure.shift)
+        vars(moved)["left_to_right"] = traces.left_to_right  # no flexure changes it
+        return moved
 
     @property
     def margin(self) -> int:
@@ -130,6 +133,15 @@ class Traces:
         """As if there were no other traces."""
         kept = {name: getattr(self.tables, name)[which] for name in ("x", "y", "edge_x", "edge_y", "field")}
         return replace(self, lenslets=self.lenslets[which], tables=self.tables._replace(**kept))
+
+
+@kernel
+def _turned(x: np.ndarray, y: np.ndarray, angle: float, height: int, width: int) -> np.ndarray:
+    sine, versine, turned = np.float32(np.sin(angle)), np.float32(1 - np.cos(angle)), np.empty((2, x.size), np.float32)
+    for k in range(x.size):
+        u, v = x.flat[k] - np.float32((width - 1) / 2), y.flat[k] - np.float32((height - 1) / 2)
+        turned[0, k], turned[1, k] = x.flat[k] - (sine * v + versine * u), y.flat[k] + (sine * u - versine * v)
+    return turned.reshape(2, *x.shape)
 
 
 def build_traces(part: xr.Dataset, bins: int | None) -> Traces:
@@ -155,7 +167,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
         profiles.append(_row_profile(psflet, slope, width, optics.steps))
     arrays = (*at_centres, *at_edges, optics.centroids(edges), terms)
     x, y, edge_x, edge_y, lean, terms = (np.array(a, np.float32, order="C") for a in arrays)
-    stamp_table, profile_table = _planes(np.array(stamps), width, optics.steps), aligned(np.array(profiles))
+    stamp_table, profile_table = _planes(np.array(stamps), width, optics.steps), aligned(np.stack(profiles, axis=1))
     extent, band = 2 * optics.radius + 1, 4  # beyond that, two columns overlap by less than rounding
     while (y[:, band:] - y[:, :-band] < extent).any():
         band += 4
@@ -205,5 +217,5 @@ def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np
     profile = fft.irfft((fft.rfft(psflet) * slide).sum(axis=-2), size) / steps
     profile = profile[:, steps * (reach - width // 2) :][:, : grid_size(width // 2, steps)]
     planes = np.stack([profile[:, u::steps] for u in range(steps)], axis=1)
-    planes = np.pad(planes, ((0, 0), (0, 0), (0, width + LANES - planes.shape[-1])))
-    return np.moveaxis(planes.reshape(len(planes), steps, -1, LANES), 0, 2)
+    planes = np.pad(planes, ((0, 0), (0, 0), (0, width + LANES - planes.shape[-1]))).reshape(len(planes), -1)
+    return np.pad(planes, ((0, 0), (0, -planes.shape[1] % LINE)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import flags
-from ..core.compiled import kernel
+from ..core.compiled import inner, kernel
 from ..core.variables import SLOPE_TYPES
 from .window import NOWHERE, Window
 
@@ -57,7 +57,7 @@ def weigh(
     rows = np.arange(window.y0, window.y1) if rows is None else rows
     shape = (len(rows), window.shape[1])
     new = np.empty if window.common(held) == window else np.zeros
-    image = WeightedImage(new(shape, np.float32), new(shape, np.float32), new(shape, np.bool_), window)
+    image = WeightedImage(new(shape, np.float32), new(shape, np.float32), np.zeros(shape, np.bool_), window)
     offsets = offsets or uniform(0, (1, held.x1))
     for tile in (tile for tile in tiles if tile.y0 < window.y1 and tile.y0 + len(tile.rate) > window.y0):
         _weigh(tile, rows, offsets, image)
@@ -66,28 +66,38 @@ def weigh(
 
 @kernel
 def _weigh(tile: Tile, rows: np.ndarray, offsets: Offsets, image: WeightedImage) -> None:
-    zero, infinite = np.float32(0), np.float32(np.inf)
     low, high = max(image.window.x0, 0), min(image.window.x1, tile.rate.shape[1])
-    start, removed, channels = low - image.window.x0, np.float32(offsets.variance), offsets.rows.shape[1]
-    background = np.empty(tile.rate.shape[1], np.float32)
+    start = low - image.window.x0
     for k in range(len(rows)):
-        y = rows[k] - tile.y0
-        if not 0 <= y < len(tile.rate):
-            continue
-        place = min(max((rows[k] + 0.5) / offsets.spacing - 0.5, 0), len(offsets.lines) - 1)
-        line = min(int(place), len(offsets.lines) - 2)
-        below, above, share = offsets.lines[line], offsets.lines[line + 1], np.float32(place - line)
-        for channel in range(channels):
-            offset = offsets.rows[min(rows[k], len(offsets.rows) - 1), channel]
-            first, last = channel * len(background) // channels, (channel + 1) * len(background) // channels
-            for x in range(np.uint64(max(first, low)), np.uint64(max(min(last, high), 0))):
-                background[x] = below[x] + share * (above[x] - below[x]) + offset
-        rate, variance, dq, under = tile.rate[y, low:], tile.variance[y, low:], tile.dq[y, low:], background[low:]
-        data, weight, saturated = image.data[k, start:], image.weight[k, start:], image.saturated[k, start:]
-        for x in range(high - low):
-            usable = ((dq[x] & flags.DO_NOT_USE) == 0) & (abs(rate[x]) < infinite) & (variance[x] > zero)
+        if 0 <= rows[k] - tile.y0 < len(tile.rate):
+            weight, dq, saturated = (
+                image.weight[k, start:],
+                tile.dq[rows[k] - tile.y0, low:],
+                image.saturated[k, start:],
+            )
+            has_any = weigh_row(tile, rows[k], low, high, offsets, image.data[k, start:], weight)
+            for x in range(high - low if has_any else 0):
+                saturated[x] = ((dq[x] & flags.SATURATED) != 0) & (weight[x] == 0)
+
+
+@inner
+def weigh_row(tile: Tile, y: int, low: int, high: int, offsets: Offsets, data: np.ndarray, weight: np.ndarray) -> bool:
+    """The pixels from `low` to `high` of a detector row. Returns whether any is saturated."""
+    zero, removed, channels = np.float32(0), np.float32(offsets.variance), offsets.rows.shape[1]
+    place = min(max((y + 0.5) / offsets.spacing - 0.5, 0), len(offsets.lines) - 1)
+    line, width = min(int(place), len(offsets.lines) - 2), tile.rate.shape[1]
+    share, row, marks = np.float32(place - line), y - tile.y0, np.uint16(0)
+    for channel in range(channels):
+        first, last = max(channel * width // channels, low), min((channel + 1) * width // channels, high)
+        offset = offsets.rows[min(y, len(offsets.rows) - 1), channel]
+        below, above = offsets.lines[line, first:], offsets.lines[line + 1, first:]
+        rate, variance, dq = tile.rate[row, first:], tile.variance[row, first:], tile.dq[row, first:]
+        values, weights = data[first - low :], weight[first - low :]
+        for x in range(last - first):
+            usable = ((dq[x] & flags.DO_NOT_USE) == 0) & (abs(rate[x]) < np.float32(np.inf)) & (variance[x] > zero)
             less, least = variance[x] - removed, variance[x] * np.float32(0.5)
             inverse = np.float32(1) / (less if less > least else least)
-            data[x] = rate[x] - under[x] if usable else zero
-            weight[x] = inverse if usable else zero
-            saturated[x] = ((dq[x] & flags.SATURATED) != 0) & ~usable
+            light = rate[x] - (below[x] + share * (above[x] - below[x]) + offset)
+            values[x], weights[x] = light if usable else zero, inverse if usable else zero
+            marks = np.uint16(marks | dq[x])
+    return marks & flags.SATURATED != 0

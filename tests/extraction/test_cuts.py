@@ -10,20 +10,21 @@ from scales_dask.core import flags
 from scales_dask.extraction.blocks import Setup
 from scales_dask.extraction.curvature import smoothed
 from scales_dask.extraction.kernels import cuts as kept
-from scales_dask.extraction.optimal import explained, fit_cuts, model_rows
+from scales_dask.extraction.optimal import explained, fit_cuts, fit_tiles, model_rows
 from scales_dask.extraction.rebin import USABLE_CUT, Spectra, optimal_spectra
 from scales_dask.extraction.traces import Flexure
-from scales_dask.extraction.weights import as_tile, weigh
+from scales_dask.extraction.weights import Offsets, as_tile, weigh
 from scales_dask.extraction.window import Window
 
 PRIOR, SHIFT = 1e-9, (0.37, -1.2)
+BURNT = [60, 75, 76, 77]  # rows
 WINDOW = Window(41, 94, 30, 111)  # it cuts through traces on all sides, and ends within a strip
 
 
 @pytest.fixture(scope="module")
 def tile(bench):
     slope = bench.observe(stars(bench.optics), shift=SHIFT, bad=0.03)
-    slope.dq.values[[60, 75, 76, 77]] = flags.DO_NOT_USE | flags.SATURATED
+    slope.dq.values[BURNT] = flags.DO_NOT_USE | flags.SATURATED
     return as_tile(0, *(slope[name].values for name in ("rate", "variance", "dq")))
 
 
@@ -36,7 +37,8 @@ def profile(traces, i, y):
     tables, y, pixels = traces.tables, y - SHIFT[1], np.arange(WINDOW.x0, WINDOW.x1)
     b = np.clip(np.searchsorted(tables.edge_y[i], y) - 1, 0, tables.x.shape[1] - 1)
     x = np.polyval(np.polyfit(*(e[i, b : b + 2].astype(float) for e in (tables.edge_y, tables.edge_x)), 1), y)
-    spline = np.einsum("svtl,t->vls", tables.profiles[b], tables.field[i]).ravel()
+    spline = (tables.field[i] @ tables.profiles[:, b])[: traces.optics.steps * (tables.width + 8)]
+    spline = spline.reshape(traces.optics.steps, -1).T.ravel()
     beside = pixels - (x + SHIFT[0])
     places = traces.optics.steps * (beside + tables.width / 2 + 0.5) + 1
     return x, ndimage.map_coordinates(spline, [places], prefilter=False) * (np.abs(beside) < tables.width / 2)
@@ -61,15 +63,27 @@ def test_each_row_is_the_solution_of_its_tridiagonal_system(bench, tile):
         for painted, row in ((model, data), (mimic, np.ones_like(data))):
             expected = inverse @ (design * weight @ row) @ design
             np.testing.assert_allclose(painted[y - WINDOW.y0], expected, atol=2e-3 * np.abs(expected).max())
-        assert found[:, kept.SATURATED].all() == (not weight.any())
         gain += amplitude @ (design * weight @ data)
     gains, _ = explained(image, traces, np.array([(3.0, 0.0), SHIFT]), PRIOR)
     assert gains[1] == pytest.approx(gain, rel=0.01) and gains[0] < 0.5 * gain
 
 
-@pytest.mark.parametrize("bins", [None, 90])
-def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins):
-    traces = traces_of(bench, bins)
+def test_tiles_give_the_cuts_of_their_weighed_image_and_mark_saturation(bench, tile):
+    traces, (height, width), rng = traces_of(bench), tile.rate.shape, np.random.default_rng(0)
+    offsets = Offsets(rng.normal(size=(9, width)).astype("f4"), 16, rng.normal(size=(height, 4)).astype("f4"), 0.1)
+    tiles = [as_tile(y, *(image[y : y + 48] for image in tile[1:])) for y in range(0, height, 48)]
+    found = fit_tiles(tiles, offsets, traces, 0.3, PRIOR)
+    expected = fit_cuts(weigh([tile], offsets=offsets), traces, 0.3, PRIOR)
+    saturated, others = found.values[:, kept.SATURATED] > 0, np.arange(kept.QUANTITIES) != kept.SATURATED
+    np.testing.assert_allclose(found.values[:, others], expected.values[:, others], rtol=1e-3, atol=2e-3)
+    rows = found.first_row[:, None] + np.arange(saturated.shape[1])
+    np.testing.assert_array_equal(saturated, np.isin(rows, BURNT) & (found.values[:, kept.PLAIN_VARIANCE] > 0))
+    assert saturated.any()
+
+
+@pytest.mark.parametrize(("bins", "lenslets"), [(None, slice(None)), (90, slice(None)), (None, slice(20, 23))])
+def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins, lenslets):
+    traces = traces_of(bench, bins).only(lenslets)
     cuts = fit_cuts(weigh([tile]), traces, 0.3, PRIOR)
     (flux, covariance, dq), bridges = optimal_spectra(cuts, traces).spectra, 0
     for i, (first, values) in enumerate(zip(*cuts, strict=True)):
@@ -83,19 +97,19 @@ def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins):
             for ends in (edges, np.r_[-np.inf, edges[1:-1], np.inf])
         )
         used = within.sum(axis=1) / np.diff(edges)
-        assert np.isnan(flux[i, used == 0]).all() and (dq[i, used < 0.49] & flags.DO_NOT_USE).all()
+        assert np.isnan(flux[used == 0, i]).all() and (dq[used < 0.49, i] & flags.DO_NOT_USE).all()
         shares /= np.where(used > 0.01, used, np.nan)[:, None]
         dense = shares * (values[kept.VARIANCE] + values[kept.STRIPE_VARIANCE]) @ shares.T
         pairs = [
-            (flux[i], shares @ values[kept.AMPLITUDE]),
-            *((c[i], dense.diagonal(k)) for k, c in enumerate(covariance)),
+            (flux[:, i], shares @ values[kept.AMPLITUDE]),
+            *((c[:, i], dense.diagonal(k)) for k, c in enumerate(covariance)),
         ]
         for found, expected in pairs:
             known = np.flatnonzero(np.isfinite(expected))
             np.testing.assert_allclose(
                 found[known], expected[known], rtol=0.01, atol=2e-3 * np.nanmedian(dense.diagonal())
             )
-    assert bridges > 10
+    assert bridges > 10 or len(traces.lenslets) == 3
 
 
 def test_the_curvature_filter_carries_the_covariance():
@@ -105,10 +119,12 @@ def test_the_curvature_filter_carries_the_covariance():
     bands = np.array([np.pad(dense.diagonal(k, 1, 2), ((0, 0), (0, k))) for k in range(6)], "f4")
     dq[1, 4], flux[1, 4], bands[0, 1, 4] = flags.DO_NOT_USE, np.nan, np.nan
     dense[1, 4, 4] = 0
-    found = smoothed(Spectra(flux, bands, dq), share, 3)
+    found = smoothed(Spectra(*(each.swapaxes(-1, -2).copy() for each in (flux, bands, dq))), share, 3)
     for i in range(3):
         steps = np.diff(np.eye(bins), axis=0)[(dq[i, 1:] | dq[i, :-1]) == 0]
         matrix = np.eye(bins) - share * steps.T @ steps
-        np.testing.assert_allclose(found.flux[i], np.where(dq[i], np.nan, matrix @ np.nan_to_num(flux[i])), atol=1e-6)
-        for k, band in enumerate(found.covariance[:, i]):
+        np.testing.assert_allclose(
+            found.flux[:, i], np.where(dq[i], np.nan, matrix @ np.nan_to_num(flux[i])), atol=1e-6
+        )
+        for k, band in enumerate(found.covariance[:, :, i]):
             np.testing.assert_allclose(band[: bins - k], (matrix @ dense[i] @ matrix.T).diagonal(k), atol=1e-5)

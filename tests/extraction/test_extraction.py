@@ -37,7 +37,8 @@ def test_the_sweeps_stop_only_when_more_would_change_nothing(bench, monkeypatch,
     cube = sd.extract(slope, bench.exact, "chi2").compute()
     monkeypatch.setattr("scales_dask.extraction.least_squares.CAUTION", 1e9)
     thorough = sd.extract(slope, bench.exact, "chi2").compute()
-    assert 0 < (abs(cube.flux - thorough.flux) / cube.variance**0.5).max() < 0.01
+    allowed = np.hypot(0.01 * cube.variance**0.5, 1e-5 * cube.flux)  # a star at 2000σ shows float32's rounding
+    assert 0 < (abs(cube.flux - thorough.flux) / allowed).max() < 1
 
 
 def test_variance_and_correlation_are_those_of_the_whole_inverse(bench):

@@ -8,9 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import flags
 from ...core.compiled import inline, kernel
-from ...core.vectors import LANES, Mask, Vector, anywhere, at_least, at_most, load, store, total, vector, where
-from ..weights import WeightedImage
+from ...core.vectors import (
+    LANES,
+    Mask,
+    Vector,
+    at_least,
+    at_most,
+    load,
+    prefetch,
+    store,
+    total,
+    vector,
+    where,
+)
+from ..weights import Offsets, Tile, weigh_row
+from ..window import Window
 from . import profiles
 from .profiles import Sampling
 
@@ -20,7 +34,7 @@ VARIANCE = 1  # of white noise, with what the neighbours add
 PLAIN_VARIANCE = 2  # Horne's, without them
 STRIPE_VARIANCE = 3
 COVERAGE = 4  # the share of the profile on usable pixels
-SATURATED = 5
+SATURATED = 5  # only a tile can tell
 EVEN = 6  # the amplitude that comes of giving all usable pixels one weight
 QUANTITIES = 7
 
@@ -41,6 +55,16 @@ class Cuts(NamedTuple):
     values: np.ndarray  # (lenslet, quantity, row - first_row)
 
 
+class Source(NamedTuple):
+    """A window's pixels: its `data` and `weight`, or else a tile that is weighed strip by strip, within the cache."""
+
+    window: Window
+    data: np.ndarray
+    weight: np.ndarray
+    tile: Tile
+    offsets: Offsets
+
+
 class Tracks(NamedTuple):
     edge_x: np.ndarray
     edge_y: np.ndarray
@@ -59,7 +83,7 @@ class Work(NamedTuple):
 
 @kernel
 def fit_strips(
-    image: WeightedImage,
+    source: Source,
     tracks: Tracks,
     shifts: np.ndarray,
     stripes: float,
@@ -76,43 +100,78 @@ def fit_strips(
     """
     made = 0.0
     for trial in range(len(shifts)):
-        made, dx, dy = 0.0, shifts[trial, 0] - image.window.x0, shifts[trial, 1] - image.window.y0
-        for top in range(0, len(image.data), LANES):
-            count, number, gain = _fit_strip(image, tracks, top, dx, top - dy, prior, work)
-            _hand_over(image, tracks, top, count, stripes, work, cuts, models)
+        made, dx, dy = 0.0, shifts[trial, 0] - source.window.x0, shifts[trial, 1] - source.window.y0
+        for top in range(0, _rows(source), LANES):
+            count = _list_crossing(tracks, top - dy, work)
+            saturates = count > 0 and _take(source, top, work.sampling)
+            number, gain = _fit_strip(source, tracks, top, count, dx, top - dy, prior, work)
+            _hand_over(source, tracks, top, count, stripes, work, cuts, models)
+            for n in range(count if saturates and cuts.values.size else 0):
+                _mark_saturated(work.strip[n], tracks.order[work.crossing[n]], top, source, work.sampling, cuts)
             made, gains[trial] = made + number, gains[trial] + gain
     return made
 
 
 @inline
 def _fit_strip(
-    image: WeightedImage, tracks: Tracks, top: int, dx: float, y: float, prior: float, work: Work
-) -> tuple[int, float, float]:
-    """The rows from `top`, which is `y` to the tracks. Returns the numbers of traces and cuts, and the fall in χ²."""
-    count, made, gain = _list_crossing(tracks, y, work), vector(0), vector(0)
+    source: Source, tracks: Tracks, top: int, count: int, dx: float, y: float, prior: float, work: Work
+) -> tuple[float, float]:
+    """The rows from `top`, which is `y` to the tracks. Returns the number of cuts, and the fall in χ²."""
+    made, gain = vector(0), vector(0)
     for i in range(0 if top else len(work.bin)):
         work.bin[i] = 0
-    profiles.take(image.data, top, work.sampling, 0)
-    profiles.take(image.weight, top, work.sampling, 1)
     _clear(work)
     for n in range(count - 1, -1, -1):
-        _follow(tracks, n, dx, y, len(image.data) - top, work)
+        _follow(tracks, n, dx, y, _rows(source) - top, work)
     _clear(work)
     for n in range(count):
         i, own = tracks.order[work.crossing[n]], work.strip[n]
         profiles.sum_terms(i, int(own[_BIN, 0]), int(own[_BIN, LANES - 1]), work.sampling)
-        made += _place(n, image.data.shape[1], work)
+        _fetch(source, top + LANES, n, count)
+        made += _place(n, source.window.x1 - source.window.x0, work)
         profiles.sum_cuts(n, work.sampling, own)
         gain += _eliminate(own, prior, work.last)
     _clear(work)
     for n in range(count - 1, -1, -1):
         _substitute(work.strip[n], work.last)
-    return count, total(made), total(gain)
+    return total(made), total(gain)
+
+
+@inline
+def _rows(source: Source) -> int:
+    return source.window.y1 - source.window.y0
+
+
+@inline
+def _take(source: Source, top: int, sampling: Sampling) -> bool:
+    """Fill the strip's `pixels`, and return whether any is saturated."""
+    (y0, _, x0, x1), margin, saturates = source.window, profiles.width_of(sampling), False
+    for r in range(min(LANES, _rows(source) - top)):
+        data, weight = sampling.pixels[r, 0, margin:], sampling.pixels[r, 1, margin:]
+        if source.tile.rate.size:
+            saturates |= weigh_row(source.tile, y0 + top + r, x0, x1, source.offsets, data, weight)
+        else:
+            profiles.copy(source.data[top + r], data, x1 - x0)
+            profiles.copy(source.weight[top + r], weight, x1 - x0)
+    return saturates
+
+
+@inline
+def _fetch(source: Source, top: int, n: int, count: int) -> None:
+    """Have the nth of `count` pieces of a tile's strip come into the cache, while the last strip is fitted."""
+    (y0, _, x0, x1), tile = source.window, source.tile
+    pieces = (x1 - x0) // (2 * LANES) + 1 if tile.rate.size and top < _rows(source) else 0
+    for piece in range(n * pieces * LANES // count, (n + 1) * pieces * LANES // count):
+        y, x = y0 + top - tile.y0 + piece % LANES, x0 + piece // LANES * 2 * LANES
+        for image in (tile.rate, tile.variance):
+            prefetch(image, (y, x))
+            prefetch(image, (y, x + LANES))
+        prefetch(tile.dq, (y, x))
 
 
 @inline
 def _hand_over(
-    image: WeightedImage,
+    source: Source,
     tracks: Tracks,
     top: int,
     count: int,
@@ -122,7 +181,10 @@ def _hand_over(
     models: np.ndarray,
 ) -> None:
     for n in range(count if cuts.values.size else 0):
-        _keep(work.strip[n], tracks.order[work.crossing[n]], top, stripes, image, cuts)
+        ahead = tracks.order[work.crossing[min(n + 6, count - 1)]]
+        for quantity in range(QUANTITIES):
+            prefetch(cuts.values, (ahead, quantity, source.window.y0 + top - cuts.first_row[ahead]))
+        _keep(work.strip[n], tracks.order[work.crossing[n]], source.window.y0 + top, stripes, cuts)
     if models.size:
         profiles.clear(work.sampling)
         for n in range(count):
@@ -189,7 +251,8 @@ def _pass(last: np.ndarray, crosses: Mask, x: Vector, beyond: Vector) -> tuple[M
 def _place(n: int, columns: int, work: Work) -> Mask:
     """Which of a trace's cuts are made, and where their profiles are to be sampled."""
     own, weights, places = work.strip[n], work.sampling.weights, work.sampling.places
-    (_, steps, plane), width = work.sampling.splines.shape, profiles.width_of(work.sampling)
+    steps, width = work.sampling.steps, profiles.width_of(work.sampling)
+    plane = width + profiles.LANES
     x, beyond = load(own, (_X, 0)), load(own, (_BEYOND, 0))
     near, other = _pass(work.last, beyond < math.inf, x, beyond)
     made = (load(own, (_LEFT, 0)) > 0) & ~(near & (other <= beyond)) & (x >= 0) & (x < columns)
@@ -201,7 +264,7 @@ def _place(n: int, columns: int, work: Work) -> Mask:
     store(
         places, (n, profiles.UNDER, 0), at_least(at_most(left - _swap(work.last, _LEFT, made, left), width) + width, 0)
     )
-    start, spline = _floor(phase), (load(own, (_BIN, 0)) - own[_BIN, 0]) * (steps * plane)
+    start, spline = _floor(phase), (load(own, (_BIN, 0)) - own[_BIN, 0]) * work.sampling.splines.shape[1]
     for tap in range(4):  # every `steps`-th coefficient is in one plane
         cell = _floor((start + (tap + 0.5)) * (1 / steps))
         store(places, (n, tap, 0), spline + (start + tap) * plane + cell * (1 - steps * plane))
@@ -257,8 +320,8 @@ def _settle(own: np.ndarray, quantity: int, new: Vector, last: np.ndarray, made:
 
 
 @inline
-def _keep(own: np.ndarray, i: int, top: int, stripes: float, image: WeightedImage, cuts: Cuts) -> None:
-    values, r = cuts.values, image.window.y0 + top - cuts.first_row[i]
+def _keep(own: np.ndarray, i: int, top: int, stripes: float, cuts: Cuts) -> None:
+    values, r = cuts.values, top - cuts.first_row[i]
     response, alone, coverage = load(own, (_LEVEL, 0)), load(own, (_PLAIN, 0)), load(own, (_EVEN + _LEVEL, 0))
     shared = response * response - load(own, (_SPREAD, 0))  # less what is in the pixels' variances, for even weights
     store(values, (i, AMPLITUDE, r), load(own, (_PULL, 0)))
@@ -267,7 +330,14 @@ def _keep(own: np.ndarray, i: int, top: int, stripes: float, image: WeightedImag
     store(values, (i, STRIPE_VARIANCE, r), stripes * at_least(shared, 0))
     store(values, (i, COVERAGE, r), coverage)
     store(values, (i, EVEN, r), load(own, (_EVEN + _PULL, 0)))
-    for row in range(LANES if image.saturated.size and anywhere((alone > 0) & (coverage < 0.9)) else 0):
+
+
+@inline
+def _mark_saturated(own: np.ndarray, i: int, top: int, source: Source, sampling: Sampling, cuts: Cuts) -> None:
+    (y0, _, x0, x1), dq = source.window, source.tile.dq
+    for row in range(LANES):
         if own[_PLAIN, row] > 0 and own[_EVEN + _LEVEL, row] < 0.9:
-            x, pixels = int(own[_X, row]), image.saturated[top + row]
-            values[i, SATURATED, r + row] = pixels[x] | pixels[min(x + 1, len(pixels) - 1)]
+            for x in range(int(own[_X, row]), min(int(own[_X, row]) + 2, x1 - x0)):
+                is_lost = sampling.pixels[row, 1, profiles.width_of(sampling) + x] == 0
+                if is_lost and dq[y0 + top + row - source.tile.y0, x0 + x] & flags.SATURATED:
+                    cuts.values[i, SATURATED, y0 + top + row - cuts.first_row[i]] = 1

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core import vectors as wide
 from ...core.compiled import inline
 from ...core.vectors import LANES as ROWS
+from ..psflet import FIELD_TERMS
 from ..traces import Tables
 from .memory import empty, zeros
 from .splines import apply_taps
-from .vectors import LANES, load, masked, splat, store, totals
+from .vectors import LANES, load, masked, prefetch, splat, store, totals, transpose
 
 # After the places of the four taps: the profile's first pixel, or 0 for no cut, and where the last cut's lies under it.
 LEFT, UNDER = 4, 5
-SUMS = 8
+SUMS = LANES
+_ROW_STARTS = SUMS * np.arange(LANES, dtype=np.intp)
 
 
 class Sampling(NamedTuple):
@@ -22,26 +25,28 @@ class Sampling(NamedTuple):
     profiles: np.ndarray
     field: np.ndarray  # (lenslet, term)
     pieces: tuple[int, ...]  # see `Tables`
+    steps: int  # coefficients in a pixel
     pixels: np.ndarray  # (row, data or weight, x)
-    splines: np.ndarray  # (bin - the strip's first, steps, coefficient)
+    splines: np.ndarray  # (bin - the strip's first, coefficient)
     weights: np.ndarray  # (tap, row)
     places: np.ndarray  # (trace, 6, row)
-    parts: np.ndarray  # (sum, row, LANES)
+    parts: np.ndarray  # (row, sum)
     last: np.ndarray  # (row, 2 × width): the last cut's profile, between zeros
     kept: np.ndarray  # (trace or 1, row, width)
 
 
-def sampling_for(tables: Tables, columns: int, keep: bool) -> Sampling:
-    (bins, steps, vectors, _, _), width, count = tables.profiles.shape, tables.width, len(tables.field)
+def sampling_for(tables: Tables, steps: int, columns: int, keep: bool) -> Sampling:
+    width, count = tables.width, len(tables.field)
     return Sampling(
         tables.profiles,
         tables.field,
         tables.pieces,
+        steps,
         zeros((ROWS, 2, columns + 2 * width)),
-        empty((bins, steps, vectors * LANES)),
+        empty(tables.profiles.shape[1:]),
         zeros((4, ROWS)),
         np.empty((count, 6, ROWS), np.uint16),
-        zeros((SUMS, ROWS, LANES)),
+        zeros((ROWS, SUMS)),
         zeros((ROWS + 1, 2 * width)),
         empty((max(count * keep, 1), ROWS, width)),
     )
@@ -53,21 +58,16 @@ def width_of(sampling: Sampling) -> int:
 
 
 @inline
-def take(image: np.ndarray, top: int, sampling: Sampling, plane: int) -> None:
-    """Copy a strip of an image into `pixels`."""
-    for r in range(min(ROWS, len(image) - top)):
-        source, target = image[top + r], sampling.pixels[r, plane, width_of(sampling) :]
-        for x in range(len(source)):
-            target[x] = source[x]
+def copy(source: np.ndarray, target: np.ndarray, count: int) -> None:
+    for x in range(count):
+        target[x] = source[x]
 
 
 @inline
 def give(sampling: Sampling, plane: int, image: np.ndarray, top: int) -> None:
-    """The reverse of `take`."""
+    """Copy a plane of `pixels` to a strip of an image."""
     for r in range(min(ROWS, len(image) - top)):
-        source, target = sampling.pixels[r, plane, width_of(sampling) :], image[top + r]
-        for x in range(len(target)):
-            target[x] = source[x]
+        copy(sampling.pixels[r, plane, width_of(sampling) :], image[top + r], image.shape[1])
 
 
 @inline
@@ -78,14 +78,18 @@ def clear(sampling: Sampling) -> None:
 
 @inline
 def sum_terms(i: int, first: int, final: int, sampling: Sampling) -> None:
-    """A lenslet's splines in these bins."""
-    profiles, field, size = sampling.profiles, sampling.field, sampling.splines[0].size
-    terms = splat(field[i, 1]), splat(field[i, 2]), splat(field[i, 3]), splat(field[i, 4]), splat(field[i, 5])
-    for k in range(first * size, (final + 1) * size, LANES):
-        summed = load(profiles, 6 * k)
-        for term in range(5):
-            summed += terms[term] * load(profiles, 6 * k + (term + 1) * LANES)
-        store(sampling.splines, k - first * size, summed)
+    """A lenslet's splines in these few bins, over which their small change with the field is taken as linear."""
+    profiles, field = sampling.profiles, sampling.field[np.uint64(i)]
+    share = np.float32(1) / np.float32(max(final - first, 1))
+    for k in range(0, profiles.shape[2], wide.LANES):
+        change = last = wide.vector(-0.0)
+        for term in range(1, FIELD_TERMS):
+            change += wide.load(profiles, (term, first, k)) * field[term]
+            last += wide.load(profiles, (term, final, k)) * field[term]
+        step, b, left = (last - change) * share, 0, np.float32(final - first)
+        while left >= 0:  # LLVM would unroll a loop that it can count, which costs more than it saves
+            wide.store(sampling.splines, (b, k), wide.load(profiles, (0, first + b, k)) + change)
+            change, b, left = change + step, b + 1, left - np.float32(1)
 
 
 @inline
@@ -94,12 +98,14 @@ def sum_cuts(n: int, sampling: Sampling, sums: np.ndarray) -> None:
 
     Q is the profile of the last cut in the row.
     """
-    pixels, splines, taps, places, parts, last, kept = sampling[3:]
+    pixels, splines, taps, places, parts, last, kept = sampling[4:]
     width, plane, slot, at = width_of(sampling), pixels.shape[2], min(n, len(kept) - 1) * ROWS, np.uint64(n)
     for r in range(ROWS):
-        pull = level = diagonal = link = even_pull = coverage = even_diagonal = even_link = splat(-0.0)
         if places[at, LEFT, r]:
+            pull = level = diagonal = link = even_pull = coverage = even_diagonal = even_link = splat(-0.0)
             pixel, before = 2 * r * plane + places[at, LEFT, r], 2 * r * width + places[at, UNDER, r]
+            prefetch(pixels, pixel + 2 * width)
+            prefetch(pixels, pixel + 2 * width + plane)
             four = places[at, 0, r], places[at, 1, r], places[at, 2, r], places[at, 3, r]
             weights = taps[0, r], taps[1, r], taps[2, r], taps[3, r]
             for k in range(0, width, LANES):
@@ -113,11 +119,11 @@ def sum_cuts(n: int, sampling: Sampling, sums: np.ndarray) -> None:
                 store(kept, (slot + r) * width + k, profile)
             for k in range(0, width, LANES):
                 store(last, (2 * r + 1) * width + k, load(kept, (slot + r) * width + k))
-        found = pull, level, diagonal, link, even_pull, coverage, even_diagonal, even_link
-        for k in range(SUMS):
-            store(parts, (k * ROWS + r) * LANES, found[k])
-    for k in range(0, SUMS * ROWS, LANES):
-        store(sums, k, totals(parts, k * LANES))
+            store(parts, r * SUMS, totals((pull, level, diagonal, link, even_pull, coverage, even_diagonal, even_link)))
+        else:
+            store(parts, r * SUMS, splat(0))
+    for r in range(0, ROWS, LANES):
+        transpose(parts, _ROW_STARTS, r * SUMS, sums, r, ROWS)
 
 
 @inline

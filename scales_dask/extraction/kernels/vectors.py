@@ -13,11 +13,14 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from ...core.vectors import align_stack
+
 LANES = 8
 Lanes = Any  # for annotations
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
-_PAIRS, _HALVES = (0, 2, 8, 10, 4, 6, 12, 14), (0, 1, 2, 3, 8, 9, 10, 11)  # of two vectors, as x86 picks them quickest
+# The shuffles that x86 has single instructions for. Its horizontal addition is slower than they are.
+_STAGES = ((0, 8, 1, 9, 4, 12, 5, 13), 2), ((0, 1, 8, 9, 4, 5, 12, 13), 2), ((0, 1, 2, 3, 8, 9, 10, 11), 4)
 
 intrinsic: Any = nb.extending.intrinsic  # its stubs count the typing context as an argument
 
@@ -36,6 +39,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    align_stack(builder)
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
 
@@ -99,19 +103,57 @@ def total(_: Any, values: Any) -> Any:
 
 
 @intrinsic
-def totals(_: Any, array: Any, index: Any) -> Any:
-    """The `total` of each of LANES vectors in a row, in a third of the time that each alone would take."""
+def totals(_: Any, vectors: Any) -> Any:
+    """The `total` of each in a tuple of LANES vectors, in a third of the time that each alone would take."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, signature, args)
-        sums = [builder.load(builder.gep(first, [_INDEX(k)]), align=4) for k in range(LANES)]
-        for even, step in (_PAIRS, 1), (_PAIRS, 1), (_HALVES, 4):
-            picks = [ir.VectorType(_INDEX, LANES)([lane + side for lane in even]) for side in (0, step)]
-            pairs = zip(sums[::2], sums[1::2], strict=True)
-            sums = [builder.fadd(*(builder.shuffle_vector(*pair, pick) for pick in picks)) for pair in pairs]
+        sums = cgutils.unpack_tuple(builder, args[0])
+        for stage in _STAGES:
+            sums = [builder.fadd(*halves) for halves in _interleaved(builder, sums, *stage)]
         return sums[0]
 
-    return (_lanes(array, nb.intp), build) if _is_floats(array) else None
+    return (_lanes(vectors), build) if vectors == nb.types.UniTuple(_lanes, LANES) else None
+
+
+def _interleaved(builder: Any, vectors: list[Any], lanes: tuple[int, ...], step: int) -> list[list[Any]]:
+    """For each pair of vectors, these lanes of the two, and those `step` further on."""
+    picks = [ir.VectorType(_INDEX, LANES)([lane + side for lane in lanes]) for side in (0, step)]
+    pairs = zip(vectors[::2], vectors[1::2], strict=True)
+    return [[builder.shuffle_vector(*pair, pick) for pick in picks] for pair in pairs]
+
+
+@intrinsic
+def lowest(_: Any, values: Any) -> Any:
+    """The least of the lanes, of which none may be NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_FLOAT, [_VECTOR])
+        reduce = builder.module.declare_intrinsic(f"llvm.vector.reduce.fmin.v{LANES}f32", fnty=kind)
+        return builder.call(reduce, args, fastmath=("nnan", "nsz"))
+
+    return nb.float32(_lanes), build
+
+
+@intrinsic
+def transpose(_: Any, source: Any, starts: Any, offset: Any, target: Any, index: Any, stride: Any) -> Any:
+    """Lane k of the vector at `index + n × stride` becomes `source[starts[k] + offset + n]`, for n below LANES."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, starts, target = (context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1, 3))
+
+        def at(array: Any, *steps: Any) -> Any:
+            return builder.bitcast(builder.gep(array.data, [builder.add(*steps)]), _VECTOR.as_pointer())
+
+        firsts = (builder.load(builder.gep(starts.data, [_INDEX(k)])) for k in range(LANES))
+        rows = [builder.load(at(source, first, args[2]), align=4) for first in firsts]
+        for stage in _STAGES:
+            rows = [half for halves in zip(*_interleaved(builder, rows, *stage), strict=True) for half in halves]
+        for n, row in zip((0, 2, 1, 3, 4, 6, 5, 7), rows, strict=True):
+            builder.store(row, at(target, args[4], builder.mul(args[5], args[5].type(n))), align=4)
+        return context.get_dummy_value()
+
+    fits = _is_floats(source) and _is_floats(target) and starts.dtype == nb.intp
+    return (nb.none(source, starts, nb.intp, target, nb.intp, nb.intp), build) if fits else None
 
 
 def least(one: Lanes, other: Lanes) -> Lanes:

@@ -12,7 +12,7 @@ from ...extraction.blocks import Setup
 from ...extraction.extract import extract_with
 from ...extraction.options import ExtractOptions
 from ...extraction.psflet import spectral_basis
-from ...instrument.labels import exposures_of
+from ...instrument.labels import exposures_of, with_labels
 from ..mean_slope import mean_slope
 from .tracks import shrunk_fit
 
@@ -25,7 +25,7 @@ def measure_lens_flat(slopes: list[xr.Dataset], parts: Parts) -> xr.Dataset:
     """The "lensflat" part, from the lazy slopes of FLATLENS frames. It holds only for these optics."""
     master, optics = (mean_slope(slopes) if slopes[1:] else slopes[0]).compute(), parts["optics"]
     setup = Setup(optics, None, shift=parts.get("shift"))
-    cube = extract_with(master, [setup], ExtractOptions(bounds="none")).compute()
+    cube = extract_with(with_labels(master), [setup], ExtractOptions(bounds="none")).compute()
     count = cube.sizes["wavelength"]
     flux, variance, dq = (cube[name].values.reshape(count, -1) for name in ("flux", "variance", "dq"))
     own = np.nan_to_num(setup.throughput(setup.traces.lenslets), nan=1)  # the scan's, which the cube is divided by
