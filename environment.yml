@@ -18,6 +18,7 @@ dependencies:
   - numcodecs>=0.15
   - numpy>=2.1
   - pillow>=11
+  - python-zlib-ng>=1.0
   - rich>=13.9
   - scipy>=1.16
   - threadpoolctl>=3.5

@@ -168,7 +168,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     arrays = (*at_centres, *at_edges, optics.centroids(edges), terms)
     x, y, edge_x, edge_y, lean, terms = (np.array(a, np.float32, order="C") for a in arrays)
     stamp_table, profile_table = _planes(np.array(stamps), width, optics.steps), aligned(np.stack(profiles, axis=1))
-    extent, band = 2 * optics.radius + 1, 4  # beyond that, two columns overlap by less than rounding
+    extent, band = 2 * optics.radius, 4  # beyond that, two columns overlap by less than rounding
     while (y[:, band:] - y[:, :-band] < extent).any():
         band += 4
     tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width, band)

@@ -7,7 +7,6 @@ import errno
 import os
 import re
 import shutil
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -19,6 +18,7 @@ from threading import Event
 from typing import IO, Any
 
 import fsspec
+from zlib_ng import zlib_ng
 
 from ..core.errors import InputError
 
@@ -49,7 +49,7 @@ class Written(int):
         size = checksum = 0
         for piece in pieces:
             write(piece)
-            size, checksum = size + memoryview(piece).nbytes, zlib.crc32(piece, checksum)
+            size, checksum = size + memoryview(piece).nbytes, zlib_ng.crc32(piece, checksum)
         written = cls(size)
         written.checksum = checksum
         return written

@@ -6,10 +6,11 @@ of all that comes before them. A file that is cut short has lost them.
 
 import json
 import re
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
+
+from zlib_ng import zlib_ng
 
 from .. import files
 from ..zarr import stores
@@ -28,7 +29,7 @@ def with_record(hdus: Iterable[files.Buffer], record: Mapping[str, Any]) -> Iter
     cards = {"XTENSION": "IMAGE", "BITPIX": 8, "NAXIS": 1, "NAXIS1": size, "PCOUNT": 0, "GCOUNT": 1}
     for pieces in (hdus, [format_header({**cards, "EXTNAME": "RECORD"}), text]):
         for piece in pieces:
-            checksum = zlib.crc32(piece, checksum)
+            checksum = zlib_ng.crc32(piece, checksum)
             yield piece
     yield _END.format(size, checksum).encode()
 
@@ -47,4 +48,4 @@ def read_record(path: str) -> dict[str, Any] | None:
 
 def is_intact(path: str, record: Mapping[str, Any]) -> bool:
     """Whether the file that holds this record is as it was written. All of it is read."""
-    return files.matches(path, zlib.crc32(_END.format(record["size"], record["crc32"]).encode(), record["crc32"]))
+    return files.matches(path, zlib_ng.crc32(_END.format(record["size"], record["crc32"]).encode(), record["crc32"]))
