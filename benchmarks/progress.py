@@ -87,7 +87,7 @@ def _one_more(work: Path, tiny: bool, rough: bool) -> list[float]:
 
     for each in () if tiny else sides:
         reducing(each, few)
-    times = _in_turns(sides, lambda e: (reducing(e, many) - reducing(e, few)) / (count - 1), 1 if tiny else 3)
+    times = _in_turns(sides, lambda e: (reducing(e, many) - reducing(e, few)) / (count - 1), 1 if tiny else 5)
     ours, theirs = (fits.getdata(work / f"out-{each.name}" / "exposure00000_chi_L2.fits") for each in sides)
     apart = abs(np.nanmean(ours) / np.nanmean(theirs) - 1)
     assert rough or apart < 0.02, f"the cubes differ by {apart:.1%}"  # the release cannot follow a rough night

@@ -85,7 +85,12 @@ def test_windows_paths_are_split_like_any_other(monkeypatch):
 def test_the_conda_environment_has_what_the_package_needs():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     needs = map(Requirement, project["dependencies"] + project["optional-dependencies"]["quicklook"])
-    conda_names = {"dask": "dask-core", "matplotlib": "matplotlib-base", "astropy": "astropy-base"}
+    conda_names = {
+        "dask": "dask-core",
+        "matplotlib": "matplotlib-base",
+        "zlib-ng": "python-zlib-ng",
+        "astropy": "astropy-base",
+    }
     wanted = {(conda_names.get(need.name, need.name), need.specifier) for need in needs if not need.marker}
     listed = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
     assert wanted <= {(each.name, each.specifier) for each in (Requirement(x) for x in listed if isinstance(x, str))}

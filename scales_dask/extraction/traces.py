@@ -18,6 +18,7 @@ from .psflet import Optics
 from .window import Window
 
 SAMPLED_LENSLETS = 30  # to follow a bin's length over the field
+FAINT_RIM = 0.75  # pixels at the ends of a psflet that is drawn out over a bin, with under 1e-4 of its light
 DEEPEST_DIP = 0.01  # that sharpening may make beside an unresolved line, as a share of its flux
 MOST_SHARPENING = 0.1
 
@@ -157,7 +158,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     at_centres = (at_edges[..., 1:] + 4 * optics.positions(centres) + at_edges[..., :-1]) / 6  # Simpson's rule
     spans = np.diff(at_edges)
     slopes = spans[0].mean(axis=0) / spans[1].mean(axis=0)
-    reach = int(np.ceil(optics.radius + np.abs(spans).max() / 2))
+    reach = int(np.ceil(optics.radius + max(np.abs(spans).max() / 2 - FAINT_RIM, 0)))
     width = LANES * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / LANES))
     terms = optics.field()
     sample = np.random.default_rng(0).permutation(len(terms))[:SAMPLED_LENSLETS]
