@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import partial
 from threading import Lock
@@ -83,11 +83,16 @@ class Cores(_Threads):
         copies = self.count // -(-self.count // GRAPHS_AT_ONCE)
         share = max(self.count // copies, 2)  # the last items take up the cores that the others leave
         gc.freeze()  # or each copy's collector would write to all the pages that they share
-        with suppress(OSError, NotImplementedError):  # a system with no semaphores leaves us the threads
+        others = set(multiprocessing.active_children())
+        try:
             pool = ProcessPoolExecutor(
                 copies, multiprocessing.get_context("fork"), _begin_copy, (os.getpid(), share, self._state)
             )
             pool.submit(int)  # forks them all, from a thread that will outlive them
+        except (OSError, NotImplementedError):  # no semaphores, or no more processes: the threads do the work
+            for copy in set(multiprocessing.active_children()) - others:
+                copy.kill()
+        else:
             self._copies, self.at_once = pool, copies
 
     def run(self, work: Callable[[Any, Any], Any], item: Any) -> Any:

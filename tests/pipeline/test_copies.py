@@ -83,11 +83,18 @@ def work(item, scheduler):
     return Waiting(os.getpid) if item == "waiting" else os.getpid()
 
 
-def outcomes(items, connected):
+def refuse():
+    raise BlockingIOError
+
+
+def outcomes(items, hindrance=None):
     """The process's own id, each item's result or error, and the warnings."""
     files.CONNECTED.clear()
-    if connected:
+    if hindrance == "remote":
         files.filesystem("memory://folder")
+    if hindrance == "no second process":
+        forks = [refuse, os.fork]
+        os.fork = lambda: forks.pop()()
     with collected_warnings() as lines, Executor(Resources(2, may_fork=True), RunLog(), []) as executor:
         executor.prepare(len(items), [lambda: 1 / 0])
         ended = {item: each.exception() or each.result() for item, each in executor.each(work, items, len(items))}
@@ -100,7 +107,7 @@ def in_a_new_process(*arguments):
 
 
 def test_results_errors_and_warnings_come_back_and_the_parent_waits_for_the_disk():
-    parent, ended, lines = in_a_new_process(["plain", "remark", "refused", "awkward", "waiting"], False)
+    parent, ended, lines = in_a_new_process(["plain", "remark", "refused", "awkward", "waiting"])
     assert ended["plain"] != parent == ended["waiting"]
     assert ended["refused"] == "refused: is refused; mend it"
     assert "cannot be unpickled" in ended["awkward"]
@@ -110,7 +117,7 @@ def test_results_errors_and_warnings_come_back_and_the_parent_waits_for_the_disk
     }
 
 
-@pytest.mark.parametrize(("items", "connected"), [("ab", False), ("abc", True)])
-def test_few_items_or_a_remote_file_system_keep_the_work_on_threads(items, connected):
-    parent, ended, _ = in_a_new_process(items, connected)
+@pytest.mark.parametrize(("items", "hindrance"), [("ab", None), ("abc", "remote"), ("abc", "no second process")])
+def test_few_items_or_a_hindrance_keep_the_work_on_threads(items, hindrance):
+    parent, ended, _ = in_a_new_process(items, hindrance)
     assert set(ended.values()) == {parent}
