@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.vectors import LANES
-from .kernels.cuts import QUANTITIES, WORKING, Cuts, Source, Tracks, Work, fit_strips
+from .kernels.cuts import QUANTITIES, WORKING, Cuts, Tracks, Work, fit_strips
 from .kernels.memory import borrowed, empty, zeros
 from .kernels.profiles import sampling_for
+from .kernels.strips import Source
 from .traces import Traces
 from .weights import Offsets, Tile, WeightedImage, as_tile, uniform
 from .window import Window

@@ -21,7 +21,7 @@ from .window import Window
 
 
 class BlockSpectra(NamedTuple):
-    """What a block found, with its halo."""
+    """What the block of this number found, in its halo too."""
 
     block: int
     spectra: Spectra

@@ -10,23 +10,10 @@ import numpy as np
 
 from ...core import flags
 from ...core.compiled import inline, kernel
-from ...core.vectors import (
-    LANES,
-    Mask,
-    Vector,
-    at_least,
-    at_most,
-    load,
-    prefetch,
-    store,
-    total,
-    vector,
-    where,
-)
-from ..weights import Offsets, Tile, weigh_row
-from ..window import Window
+from ...core.vectors import LANES, Mask, Vector, at_least, at_most, load, prefetch, store, total, vector, where
 from . import profiles
 from .profiles import Sampling
+from .strips import Source, fetch, rows_of, take
 
 # What is kept of each cut. One that was not made has zeros.
 AMPLITUDE = 0  # DN/s in the row
@@ -53,16 +40,6 @@ class Cuts(NamedTuple):
 
     first_row: np.ndarray  # (lenslet,): at the start of a strip
     values: np.ndarray  # (lenslet, quantity, row - first_row)
-
-
-class Source(NamedTuple):
-    """A window's pixels: its `data` and `weight`, or else a tile that is weighed strip by strip, within the cache."""
-
-    window: Window
-    data: np.ndarray
-    weight: np.ndarray
-    tile: Tile
-    offsets: Offsets
 
 
 class Tracks(NamedTuple):
@@ -101,9 +78,9 @@ def fit_strips(
     made = 0.0
     for trial in range(len(shifts)):
         made, dx, dy = 0.0, shifts[trial, 0] - source.window.x0, shifts[trial, 1] - source.window.y0
-        for top in range(0, _rows(source), LANES):
+        for top in range(0, rows_of(source), LANES):
             count = _list_crossing(tracks, top - dy, work)
-            saturates = count > 0 and _take(source, top, work.sampling)
+            saturates = count > 0 and take(source, top, work.sampling)
             number, gain = _fit_strip(source, tracks, top, count, dx, top - dy, prior, work)
             _hand_over(source, tracks, top, count, stripes, work, cuts, models)
             for n in range(count if saturates and cuts.values.size else 0):
@@ -122,12 +99,12 @@ def _fit_strip(
         work.bin[i] = 0
     _clear(work)
     for n in range(count - 1, -1, -1):
-        _follow(tracks, n, dx, y, _rows(source) - top, work)
+        _follow(tracks, n, dx, y, rows_of(source) - top, work)
     _clear(work)
     for n in range(count):
         i, own = tracks.order[work.crossing[n]], work.strip[n]
         profiles.sum_terms(i, int(own[_BIN, 0]), int(own[_BIN, LANES - 1]), work.sampling)
-        _fetch(source, top + LANES, n, count)
+        fetch(source, top + LANES, n, count)
         made += _place(n, source.window.x1 - source.window.x0, work)
         profiles.sum_cuts(n, work.sampling, own)
         gain += _eliminate(own, prior, work.last)
@@ -135,38 +112,6 @@ def _fit_strip(
     for n in range(count - 1, -1, -1):
         _substitute(work.strip[n], work.last)
     return total(made), total(gain)
-
-
-@inline
-def _rows(source: Source) -> int:
-    return source.window.y1 - source.window.y0
-
-
-@inline
-def _take(source: Source, top: int, sampling: Sampling) -> bool:
-    """Fill the strip's `pixels`, and return whether any is saturated."""
-    (y0, _, x0, x1), margin, saturates = source.window, profiles.width_of(sampling), False
-    for r in range(min(LANES, _rows(source) - top)):
-        data, weight = sampling.pixels[r, 0, margin:], sampling.pixels[r, 1, margin:]
-        if source.tile.rate.size:
-            saturates |= weigh_row(source.tile, y0 + top + r, x0, x1, source.offsets, data, weight)
-        else:
-            profiles.copy(source.data[top + r], data, x1 - x0)
-            profiles.copy(source.weight[top + r], weight, x1 - x0)
-    return saturates
-
-
-@inline
-def _fetch(source: Source, top: int, n: int, count: int) -> None:
-    """Have the nth of `count` pieces of a tile's strip come into the cache, while the last strip is fitted."""
-    (y0, _, x0, x1), tile = source.window, source.tile
-    pieces = (x1 - x0) // (2 * LANES) + 1 if tile.rate.size and top < _rows(source) else 0
-    for piece in range(n * pieces * LANES // count, (n + 1) * pieces * LANES // count):
-        y, x = y0 + top - tile.y0 + piece % LANES, x0 + piece // LANES * 2 * LANES
-        for image in (tile.rate, tile.variance):
-            prefetch(image, (y, x))
-            prefetch(image, (y, x + LANES))
-        prefetch(tile.dq, (y, x))
 
 
 @inline

@@ -19,7 +19,7 @@ LANES = 8
 Lanes = Any  # for annotations
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
-# The shuffles that x86 has single instructions for. Its horizontal addition is slower than they are.
+# Shuffles that are single instructions on x86, and together quicker than its horizontal addition.
 _STAGES = ((0, 8, 1, 9, 4, 12, 5, 13), 2), ((0, 1, 8, 9, 4, 5, 12, 13), 2), ((0, 1, 2, 3, 8, 9, 10, 11), 4)
 
 intrinsic: Any = nb.extending.intrinsic  # its stubs count the typing context as an argument
