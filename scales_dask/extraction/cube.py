@@ -59,15 +59,14 @@ def lay_out(
         taken = np.flatnonzero(own & (spaxels >= 0))
         moves = taken.astype(np.uint32), spaxels[taken].astype(np.uint32), traces.order.step
         _gather(spectra, blank, setup.throughput(fitted.lenslets[taken]), *moves, Spectra(flux, bands, dq), throughput)
-    share = setup.flat_error**2
-    _divide(flux.ravel(), bands.reshape(len(bands), -1), throughput.ravel(), size, share * (bins.merge == 1))
+    _divide(flux.ravel(), bands.reshape(len(bands), -1), throughput.ravel(), size)
     variance, correlation = bands[0], bands[1:]
     dq[(bins.centres < optics.covered[0]) | (bins.centres > optics.covered[1])] |= _EMPTY
     if bins.merge > 1:
         bands = merge_bands(from_correlation(variance, correlation), bins.merge)
-        flux = flux.reshape(-1, bins.merge, size).sum(axis=1)
-        variance, correlation = with_flat_error(flux, bands[0], to_correlation(bands), share)
+        flux, variance, correlation = flux.reshape(-1, bins.merge, size).sum(axis=1), bands[0], to_correlation(bands)
         dq = np.bitwise_or.reduce(dq.reshape(-1, bins.merge, size), axis=1)
+    variance, correlation = with_flat_error(flux, variance, correlation, setup.flat_error**2)
     arrays = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation[:lags]}
     return {name: array.reshape(*array.shape[:-1], *shape) for name, array in arrays.items()}
 
@@ -92,12 +91,8 @@ def _gather(
         for n in range(len(lenslets)):
             i, spaxel = lenslets[n], spaxels[n]
             if (own[n] > 0) & (variance[i] > 0) & (flux[i] == flux[i]) & ~lacks[i]:
-                fluxes[spaxel], variances[spaxel], qualities[spaxel], flats[spaxel] = (
-                    flux[i],
-                    variance[i],
-                    dq[i],
-                    own[n],
-                )
+                fluxes[spaxel], variances[spaxel] = flux[i], variance[i]
+                qualities[spaxel], flats[spaxel] = dq[i], own[n]
             elif own[n] > 0:
                 qualities[spaxel] = dq[i] | POOR
         for lag in range(1, min(len(chunk.covariance), bins - w)):
@@ -107,17 +102,16 @@ def _gather(
 
 
 @kernel
-def _divide(flux: np.ndarray, bands: np.ndarray, flat: np.ndarray, size: int, share: float) -> None:
-    """Divide flattened planes of `size` spaxels by the lenslet flat, and do as `with_flat_error` does.
+def _divide(flux: np.ndarray, bands: np.ndarray, flat: np.ndarray, size: int) -> None:
+    """Divide flattened planes of `size` spaxels by the lenslet flat.
 
     The bands become the variance and the correlations. Where the flux is NaN, the other arrays may hold anything.
     """
     zero, variance, precision = np.float32(0), bands[0], flat
     for k in range(len(flux)):
         inverse = np.float32(1) / flat[k]
-        value = flux[k] * inverse
-        total = variance[k] * inverse * inverse + np.float32(share) * value * value
-        flux[k], variance[k], precision[k] = value, total, inverse / np.sqrt(total)
+        divided = variance[k] * inverse * inverse
+        flux[k], variance[k], precision[k] = flux[k] * inverse, divided, inverse / np.sqrt(divided)
     for lag in range(1, len(bands)):
         band, later = bands[lag], precision[lag * size :]
         for k in range(len(later)):
