@@ -38,7 +38,7 @@ def ramp(reads, slope):
 
 def block(slope, calibration):
     (optics,) = (part for part in parts_of(calibration) if part.kind == "optics")
-    blocks = Setup(optics, None, block=4).blocks.blocks
+    blocks = Setup(optics, None, block=4).blocks.layouts["chi2"].blocks
     chosen = max(blocks, key=lambda each: len(each.own))
     figure = Figure(figsize=(6.5, 6.3), layout="constrained")
     axes = figure.subplots()

@@ -16,6 +16,12 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 Chunks = tuple[tuple[int, ...], ...]
 
 
+class _Output(Task):
+    """dask would fuse this with the task that takes the chunk, and running such a pair costs more than both."""
+
+    block_fusion = True
+
+
 class Graph:
     """The tasks of one exposure, which lies at `index` along the leading dimensions."""
 
@@ -36,7 +42,8 @@ class Graph:
 
     def output(self, variable: str, index: tuple[int, ...], task: TaskRef | Task, item: Any) -> None:
         """Make one item of a task's result the variable's chunk at this index."""
-        self.add(self._outputs[variable], index, _chunk, task, item, len(self.index))
+        key: Any = (self._outputs[variable], *self.index, *index)
+        self.tasks[key] = _Output(key, _chunk, task, item, len(self.index))
 
     def region(self, array: Any, *picks: slice | np.ndarray, at: tuple[int, ...] | None = None) -> GraphNode:
         """Values of this exposure, or of the one `at`, as a task's argument: a slice or rising indices for each axis.

@@ -26,19 +26,27 @@ class Block(NamedTuple):
     own: np.ndarray  # True for its own
 
 
-@dataclass(frozen=True)
-class Blocks:
-    traces: Traces
+class Layout(NamedTuple):
+    """How one method shares out the lenslets."""
+
     blocks: list[Block]
-    stripe_sample: Block  # a few lenslets
-    sky_sample: Traces  # and some more
-    sky_model: SkyModel
     chunks: tuple[tuple[int, ...], tuple[int, ...]]  # of the cube, along lens_y and lens_x
     owners: dict[tuple[int, int], list[int]]  # for each chunk, the blocks that have its lenslets
 
+
+@dataclass(frozen=True)
+class Blocks:
+    traces: Traces
+    layouts: dict[str, Layout]  # by method
+    starts: list[tuple[int, np.ndarray]]  # for each χ² block: the optimal block that holds it, and its places there
+    stripe_sample: Block  # a few lenslets
+    sky_sample: Traces  # and some more
+    sky_model: SkyModel
+
     @property
     def nbytes(self) -> int:
-        return self.traces.nbytes + sum(4 * block.traces.tables.edge_x.nbytes for block in self.blocks)
+        blocks = (block for layout in self.layouts.values() for block in layout.blocks)
+        return self.traces.nbytes + sum(4 * block.traces.tables.edge_x.nbytes for block in blocks)
 
 
 class Setup(NamedTuple):
@@ -98,8 +106,8 @@ def _flexure_of(part: CalibrationPart | None) -> Flexure:
     return Flexure(np.array([x, y]), turn)
 
 
-def partition(traces: Traces, side: int | None) -> list[np.ndarray]:
-    """The lenslets of each block: squares on the sky, or with the slicer traces that lie side by side."""
+def partition(traces: Traces, side: int | None, wide: bool = False) -> list[np.ndarray]:
+    """The lenslets of each block: squares on the sky or `wide` rows of those, or with the slicer traces that lie side by side."""
     optics = traces.optics
     row, column = np.unravel_index(optics.spaxels, optics.grid)
     x = traces.tables.x.mean(axis=1)
@@ -108,7 +116,7 @@ def partition(traces: Traces, side: int | None) -> list[np.ndarray]:
     elif optics.sliced:  # the columns of lenslets that the slits interleave
         label = np.argsort(np.ravel(SLICER_COLUMNS))[column] % len(SLICER_COLUMNS[0])
     else:
-        rows, columns = (np.repeat(np.arange(len(sizes)), sizes) for sizes in _chunks(traces, side))
+        rows, columns = (np.repeat(np.arange(len(sizes)), sizes) for sizes in _chunks(traces, side, wide))
         label = rows[row] * len(columns) + columns[column]
     return [np.flatnonzero(label == number) for number in np.unique(label)]
 
@@ -120,29 +128,41 @@ def with_halo(own: np.ndarray, coupling: sparse.csr_array) -> np.ndarray:
     return np.flatnonzero(np.isfinite(dijkstra(cost, indices=own, limit=-np.log(INFLUENCE), min_only=True)))
 
 
-def _chunks(traces: Traces, side: int | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _chunks(traces: Traces, side: int | None, wide: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
     height, width = traces.optics.grid
     if traces.optics.sliced:
         return (height,), (1,) * width
     side = side or max(1, round(np.sqrt(BLOCK_VOXELS / len(traces.bins.centres))))
     rows, columns = (tuple(map(len, np.array_split(np.arange(n), -(-n // side)))) for n in (height, width))
-    return rows, columns
+    return rows, (width,) if wide else columns
 
 
 def _make_blocks(part: xr.Dataset, bins: int | None, side: int | None) -> Blocks:
-    traces, blocks = build_traces(part, bins), []
-    owner = np.empty(len(traces.lenslets), int)
-    for number, own in enumerate(partition(traces, side)):
+    """The optimal fit is so quick that small blocks would spend much of their time on halos and on being tasks."""
+    traces = build_traces(part, bins)
+    chi2, _ = _layout(traces, side, wide=False)
+    optimal, owner = _layout(traces, side, wide=side is None)
+    starts = []
+    for fitted, own in chi2.blocks:
+        number = int(owner[fitted.lenslets[own][0]])
+        starts.append((number, np.searchsorted(optimal.blocks[number].traces.lenslets, fitted.lenslets)))
+    return Blocks(traces, {"optimal": optimal, "chi2": chi2}, starts, *_samples(traces), sky_model(traces))
+
+
+def _layout(traces: Traces, side: int | None, wide: bool) -> tuple[Layout, np.ndarray]:
+    """With each lenslet's block."""
+    blocks, owner = [], np.empty(len(traces.lenslets), int)
+    for number, own in enumerate(partition(traces, side, wide)):
         fitted = with_halo(own, traces.links)
         blocks.append(Block(traces.only(fitted), np.isin(fitted, own)))
         owner[own] = number
-    chunks, owner = _chunks(traces, side), traces.optics.on_grid(owner, -1)
+    chunks, on_grid = _chunks(traces, side, wide), traces.optics.on_grid(owner, -1)
     owners = {
-        (i, j): sorted(set(owner[rows, columns].ravel().tolist()) - {-1})
+        (i, j): sorted(set(on_grid[rows, columns].ravel().tolist()) - {-1})
         for i, rows in enumerate(spans(chunks[0]))
         for j, columns in enumerate(spans(chunks[1]))
     }
-    return Blocks(traces, blocks, *_samples(traces), sky_model(traces), chunks, owners)
+    return Layout(blocks, chunks, owners), owner
 
 
 def _samples(traces: Traces) -> tuple[Block, Traces]:

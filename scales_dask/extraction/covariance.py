@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..core.compiled import kernel
+
 
 def ahead(values: np.ndarray, lag: int, fill: float = 0) -> np.ndarray:
     """For each bin along the first axis, the value `lag` bins further on."""
@@ -11,12 +13,25 @@ def ahead(values: np.ndarray, lag: int, fill: float = 0) -> np.ndarray:
 
 
 def to_correlation(bands: np.ndarray) -> np.ndarray:
-    """The correlations at lags from 1 up; zero where either bin is missing."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        inverse = np.nan_to_num(1 / np.sqrt(bands[0]), posinf=0, copy=False)
-    return np.stack(
-        [np.nan_to_num(band * inverse * ahead(inverse, k), copy=False) for k, band in enumerate(bands[1:], 1)]
-    )
+    """The correlations at lags from 1 up; zero where either bin is missing, whatever the bands hold there."""
+    correlation = np.empty(bands[1:].shape, bands.dtype)
+    rows = np.ascontiguousarray(bands).reshape(len(bands), -1)
+    _correlate(rows, bands[0, 0].size, np.empty_like(rows[0]), correlation.reshape(len(correlation), rows.shape[1]))
+    return correlation
+
+
+@kernel
+def _correlate(bands: np.ndarray, size: int, precision: np.ndarray, correlation: np.ndarray) -> None:
+    """Each band is flattened from planes of `size` spaxels."""
+    zero, variance = np.float32(0), bands[0]
+    for k in range(len(variance)):
+        precision[k] = np.float32(1) / np.sqrt(variance[k])
+    for lag in range(1, len(bands)):
+        band, later, own = bands[lag], precision[lag * size :], correlation[lag - 1]
+        for k in range(len(later)):
+            scaled = band[k] * precision[k] * later[k]
+            own[k] = (scaled if abs(scaled) < np.float32(np.inf) else zero) + zero  # the sum spares a masked store, which is slow
+        own[len(later) :] = 0
 
 
 def from_correlation(variance: np.ndarray, correlation: np.ndarray) -> np.ndarray:
@@ -63,21 +78,10 @@ def full_matrix(variance: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     return np.diag(bands[0]) + upper + upper.T
 
 
-def with_flat_error(
-    flux: np.ndarray, variance: np.ndarray, correlation: np.ndarray, share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The variance and the correlation, with this share of the squared flux added to the variance, or taken from it.
+def with_flat_error(flux: np.ndarray, variance: np.ndarray, share: float) -> np.ndarray:
+    """The variance, with this share of the squared flux added to it, or taken from it.
 
     That error is the same in all of a lenslet's bins, which no band can hold, so `spectrum` adds its covariance.
     """
-    if not share:
-        return variance, correlation
-    total = np.maximum(variance + np.float32(share) * flux * flux, variance * np.float32(1e-4))
-    with np.errstate(invalid="ignore"):
-        scale = np.sqrt(variance / total)
-    scale[np.isnan(scale)] = 0
-    scaled = correlation * scale
-    for lag, band in enumerate(scaled, 1):
-        band[:-lag] *= scale[lag:]
-        band[-lag:] = 0
-    return total, scaled
+    total = variance + np.float32(share) * flux * flux if share else variance
+    return np.maximum(total, variance * np.float32(1e-4)) if share < 0 else total

@@ -10,7 +10,7 @@ from ..core.compiled import kernel
 from ..core.graphs import spans
 from ..core.variables import CUBE
 from .blocks import Setup
-from .covariance import from_correlation, merge_bands, to_correlation, with_flat_error
+from .covariance import merge_bands, to_correlation, with_flat_error
 from .rebin import POOR, Spectra
 from .tasks import Chi2Block, OptimalBlock
 
@@ -20,10 +20,9 @@ _EMPTY = flags.DO_NOT_USE | flags.NO_CALIBRATION
 def coordinates(setups: Sequence[Setup], leading: dict[Any, int], lags: int) -> dict[str, Any]:
     """The lenslets' places have the leading dimensions only if the exposures have different scans."""
     optics, edges = setups[0].traces.optics, setups[0].traces.bins.cube_edges
-    scans = {setup.optics.identity: setup.traces.optics for setup in set(setups)}
-    places = {identity: each.on_grid(each.positions(each.middle)) for identity, each in scans.items()}
-    dims, (x, y) = CUBE[1:], next(iter(places.values()))
-    if len(scans) > 1:
+    places = {setup.optics.identity: setup.traces.optics.places for setup in set(setups)}
+    dims, (x, y) = CUBE[1:], optics.places.copy()
+    if len(places) > 1:
         stacked = np.stack([places[setup.optics.identity] for setup in setups], axis=1)
         dims, (x, y) = (*leading, *dims), stacked.reshape(2, *leading.values(), *optics.grid)  # type: ignore[assignment]
     return {
@@ -41,33 +40,31 @@ def coordinates(setups: Sequence[Setup], leading: dict[Any, int], lags: int) -> 
 
 
 def lay_out(
-    setup: Setup, chunk: tuple[int, int], blocks: Sequence[OptimalBlock | Chi2Block], lags: int
+    setup: Setup, method: str, chunk: tuple[int, int], blocks: Sequence[OptimalBlock | Chi2Block], lags: int
 ) -> dict[str, np.ndarray]:
     """One chunk of each of the cube's arrays, from the blocks that have its lenslets."""
-    traces = setup.traces
+    traces, layout = setup.traces, setup.blocks.layouts[method]
     optics, bins = traces.optics, traces.bins
-    rows, columns = (spans(sizes)[at] for sizes, at in zip(setup.blocks.chunks, chunk, strict=True))
+    rows, columns = (spans(sizes)[at] for sizes, at in zip(layout.chunks, chunk, strict=True))
     shape = (rows.stop - rows.start, columns.stop - columns.start)
     count, size = len(bins.centres), shape[0] * shape[1]
     places = np.full(optics.grid, -1)
     places[rows, columns] = np.arange(size).reshape(shape)
-    flux, throughput = np.full((2, count, size), np.nan, np.float32)
-    bands, dq = np.empty((traces.lags + 1, count, size), np.float32), np.full((count, size), _EMPTY, flags.DTYPE)
+    flux, dq = np.full((count, size), np.nan, np.float32), np.full((count, size), _EMPTY, flags.DTYPE)
+    bands = np.empty((traces.lags + 1, count, size), np.float32)
+    bands[0] = np.nan
     for number, spectra, blank in (block.found for block in blocks):
-        fitted, own = setup.blocks.blocks[number]
+        fitted, own = layout.blocks[number]
         spaxels = places.ravel()[optics.spaxels[fitted.lenslets]]
         taken = np.flatnonzero(own & (spaxels >= 0))
         moves = taken.astype(np.uint32), spaxels[taken].astype(np.uint32), traces.order.step
-        _gather(spectra, blank, setup.throughput(fitted.lenslets[taken]), *moves, Spectra(flux, bands, dq), throughput)
-    _divide(flux.ravel(), bands.reshape(len(bands), -1), throughput.ravel(), size)
-    variance, correlation = bands[0], bands[1:]
+        _gather(spectra, blank, setup.throughput(fitted.lenslets[taken]), *moves, Spectra(flux, bands, dq))
     dq[(bins.centres < optics.covered[0]) | (bins.centres > optics.covered[1])] |= _EMPTY
     if bins.merge > 1:
-        bands = merge_bands(from_correlation(variance, correlation), bins.merge)
-        flux, variance, correlation = flux.reshape(-1, bins.merge, size).sum(axis=1), bands[0], to_correlation(bands)
+        flux, bands = flux.reshape(-1, bins.merge, size).sum(axis=1), merge_bands(bands, bins.merge)
         dq = np.bitwise_or.reduce(dq.reshape(-1, bins.merge, size), axis=1)
-    variance, correlation = with_flat_error(flux, variance, correlation, setup.flat_error**2)
-    arrays = {"flux": flux, "variance": variance, "dq": dq, "correlation": correlation[:lags]}
+    bands[0] = with_flat_error(flux, bands[0], setup.flat_error**2)
+    arrays = {"flux": flux, "variance": bands[0].copy(), "dq": dq, "correlation": to_correlation(bands[: lags + 1])}
     return {name: array.reshape(*array.shape[:-1], *shape) for name, array in arrays.items()}
 
 
@@ -80,42 +77,28 @@ def _gather(
     spaxels: np.ndarray,
     direction: int,
     chunk: Spectra,
-    throughput: np.ndarray,
 ) -> None:
-    """Put some of a block's lenslets, whose throughputs are `flat`, in their spaxels and in rising wavelength."""
+    """Put some of a block's lenslets in their spaxels and in rising wavelength, divided by their throughputs.
+
+    `flat` has those, and is left with their inverses.
+    """
     bins = len(blank)
+    for w in range(bins):
+        for n in range(len(lenslets)):
+            flat[w, n] = np.float32(1) / flat[w, n]
     for w in range(bins):
         b = w if direction > 0 else bins - 1 - w
         flux, variance, dq, lacks, own = block.flux[b], block.covariance[0, b], block.dq[b], blank[b], flat[w]
-        fluxes, variances, qualities, flats = chunk.flux[w], chunk.covariance[0, w], chunk.dq[w], throughput[w]
+        fluxes, variances, qualities = chunk.flux[w], chunk.covariance[0, w], chunk.dq[w]
         for n in range(len(lenslets)):
             i, spaxel = lenslets[n], spaxels[n]
             if (own[n] > 0) & (variance[i] > 0) & (flux[i] == flux[i]) & ~lacks[i]:
-                fluxes[spaxel], variances[spaxel] = flux[i], variance[i]
-                qualities[spaxel], flats[spaxel] = dq[i], own[n]
+                fluxes[spaxel], variances[spaxel] = flux[i] * own[n], variance[i] * own[n] * own[n]
+                qualities[spaxel] = dq[i]
             elif own[n] > 0:
                 qualities[spaxel] = dq[i] | POOR
         for lag in range(1, min(len(chunk.covariance), bins - w)):
             source, target = block.covariance[lag, b if direction > 0 else b - lag], chunk.covariance[lag, w]
+            later = flat[w + lag]
             for n in range(len(lenslets)):
-                target[spaxels[n]] = source[lenslets[n]]
-
-
-@kernel
-def _divide(flux: np.ndarray, bands: np.ndarray, flat: np.ndarray, size: int) -> None:
-    """Divide flattened planes of `size` spaxels by the lenslet flat.
-
-    The bands become the variance and the correlations. Where the flux is NaN, the other arrays may hold anything.
-    """
-    zero, variance, precision = np.float32(0), bands[0], flat
-    for k in range(len(flux)):
-        inverse = np.float32(1) / flat[k]
-        divided = variance[k] * inverse * inverse
-        flux[k], variance[k], precision[k] = flux[k] * inverse, divided, inverse / np.sqrt(divided)
-    for lag in range(1, len(bands)):
-        band, later = bands[lag], precision[lag * size :]
-        for k in range(len(later)):
-            scale = precision[k] * later[k]
-            scaled = band[k] * scale
-            band[k] = (scaled if scale > 0 else zero) + zero  # the sum spares a masked store, which is slow
-        band[len(later) :] = 0
+                target[spaxels[n]] = source[lenslets[n]] * own[n] * later[n]

@@ -37,7 +37,8 @@ class _Plan:
 
     setup: Setup
     token: str
-    rows: list[tuple[int, int]]  # that each block may light
+    rows: dict[str, list[tuple[int, int]]]  # that each block of each method may light
+    starts: list[int]  # the optimal block of each χ² block
     owners: dict[tuple[int, int], list[int]]
 
 
@@ -64,7 +65,8 @@ def extract_with(slope: xr.Dataset, setups: Sequence[Setup], options: ExtractOpt
     token = tokenize(shared, repr(options))
 
     traces, lags = setups[0].traces, min(setup.traces.lags for setup in distinct)
-    voxels = dict(zip(CUBE, ((len(traces.bins.cube_edges) - 1,), *setups[0].blocks.chunks), strict=True))
+    spaxels = setups[0].blocks.layouts[options.method].chunks
+    voxels = dict(zip(CUBE, ((len(traces.bins.cube_edges) - 1,), *spaxels), strict=True))
     outputs: dict[str, tuple[dict[str, tuple[int, ...]], Any]] = {
         **{name: (voxels, dtype) for name, dtype in _VOXELS.items()},
         "correlation": ({"lag": (lags,), **voxels}, np.float32),
@@ -123,9 +125,11 @@ def _check_grids(slope: xr.Dataset, sources: dict[Setup, str]) -> None:
 
 def _plan(setup: Setup, options: ExtractOptions) -> _Plan:
     reach = int(abs(options.shift[1])) + 1 if options.shift else FURTHEST_MOVE
-    windows = [block.traces.window() for block in setup.blocks.blocks]
+    layouts, starts = setup.blocks.layouts, [number for number, _ in setup.blocks.starts]
+    windows = {method: [block.traces.window() for block in layouts[method].blocks] for method in {"optimal", options.method}}
+    rows = {method: [(each.y0 - reach, each.y1 + reach) for each in own] for method, own in windows.items()}
     token = tokenize([getattr(field, "identity", field) for field in setup], setup.flat_error)
-    return _Plan(setup, token, [(each.y0 - reach, each.y1 + reach) for each in windows], setup.blocks.owners)
+    return _Plan(setup, token, rows, starts, layouts[options.method].owners)
 
 
 def _build(
@@ -150,25 +154,29 @@ def _build(
     alignment = graph.add(f"flexure-{shared}", (), align, setup, tiles, options.shift, skip)
     gaps = [graph.add(f"gaps-{shared}", (i,), frame.survey_tile, setup, t, alignment) for i, t in enumerate(tiles)]
     terms = graph.add(f"terms-{shared}", (), frame.frame_terms, setup, tiles, gaps, alignment, facts, skip)
-    under = [[i for i, rows in enumerate(bands) if rows.start < y1 and rows.stop > y0] for y0, y1 in plan.rows]
-    blocks = []
-    for n, own in enumerate(under):
-        rows = [tiles[i] for i in own]
-        block = graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, rows, terms, skip)
-        if options.method == "chi2":
-            block = graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, rows, block, terms, options)
-        blocks.append(block)
+    under = {
+        method: [[i for i, rows in enumerate(bands) if rows.start < y1 and rows.stop > y0] for y0, y1 in own]
+        for method, own in plan.rows.items()
+    }
+    blocks = [
+        graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, [tiles[i] for i in own], terms, skip)
+        for n, own in enumerate(under["optimal"])
+    ]
     if options.method == "chi2":
+        blocks = [
+            graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, [tiles[i] for i in own], blocks[start], terms, options)
+            for n, (own, start) in enumerate(zip(under["chi2"], plan.starts, strict=True))
+        ]
         models = []
         for i, tile in enumerate(tiles):
-            lit = [block for block, own in zip(blocks, under, strict=True) if i in own]
+            lit = [block for block, own in zip(blocks, under["chi2"], strict=True) if i in own]
             models.append(graph.add(f"rows-{token}", (i,), tasks.model_tile, tile, lit, terms, options.residuals))
             for name in ("model", "residual") if options.residuals else ():
                 graph.output(name, (i, 0), models[-1], name)
         total = graph.add(f"sum-{token}", (), tasks.reduced_chi2, models, blocks)
         graph.output("reduced_chi2", (), total, "reduced_chi2")
     for at, owners in plan.owners.items():
-        chunk = graph.add(f"cube-{token}", at, cube.lay_out, setup, at, [blocks[n] for n in owners], lags)
+        chunk = graph.add(f"cube-{token}", at, cube.lay_out, setup, options.method, at, [blocks[n] for n in owners], lags)
         for name in (*_VOXELS, "correlation"):
             graph.output(name, (0,) * (1 + (name == "correlation")) + at, chunk, name)
     scalars = graph.add(f"scalars-{token}", (), tasks.scalars, setup, tiles, terms, options)

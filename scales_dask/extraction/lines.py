@@ -29,6 +29,16 @@ class Lines(NamedTuple):
     line: np.ndarray  # of each of those voxels, numbered from 0
     variance: np.ndarray  # of each line's voxels together
 
+    def only(self, lenslets: np.ndarray, count: int) -> "Lines | None":
+        """Those of some of the `count` lenslets, given in rising order and numbered afresh."""
+        place = np.full(count, -1)
+        place[lenslets] = np.arange(len(lenslets))
+        bins, own = self.voxels // count, place[self.voxels % count]
+        if not (kept := own >= 0).any():
+            return None
+        old, line = np.unique(self.line[kept], return_inverse=True)
+        return Lines(np.unique(own[kept]), (bins * len(lenslets) + own)[kept], line, self.variance[old])
+
     def restore(self, flux: np.ndarray, missed: np.ndarray, lowest: float = -np.inf) -> None:
         """Add each line's missed light, as far as it stands above the noise, to the voxels that lack it."""
         missed = np.nan_to_num(missed.take(self.voxels))

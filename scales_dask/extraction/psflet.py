@@ -1,6 +1,7 @@
 """The measured optics of one mode: where each lenslet's light falls, and in what shape."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -101,7 +102,16 @@ class Optics:
 
     def mean_track(self, wavelength: ArrayLike) -> np.ndarray:
         """Detector x and y of the mean lenslet, of shape (2, wavelength)."""
-        return self.tracks.mean(axis=1) @ spectral_basis(wavelength, self.band, self.tracks.shape[-1]).T
+        return self._mean_terms @ spectral_basis(wavelength, self.band, self.tracks.shape[-1]).T
+
+    @cached_property
+    def _mean_terms(self) -> np.ndarray:
+        return self.tracks.mean(axis=1)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Detector x and y in the middle of the band, of shape (2, lens_y, lens_x)."""
+        return self.on_grid(self.positions(self.middle))
 
     def field(self) -> np.ndarray:
         """The psflet's field terms, up to second order in a lenslet's place, of shape (lenslet, term)."""

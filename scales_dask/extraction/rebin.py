@@ -47,6 +47,10 @@ class Optimal(NamedTuple):
     stripe_share: np.ndarray  # of each voxel's variance
     blank: np.ndarray  # True where there are no data to speak of
 
+    def only(self, lenslets: np.ndarray) -> "Optimal":
+        spectra = Spectra(*(each.take(lenslets, -1) for each in self.spectra))
+        return Optimal(spectra, *(each.take(lenslets, -1) for each in self[1:]))
+
 
 class _Work(NamedTuple):
     """Room for LANES lenslets. Each one's rows are counted from just before its trace, and row r spans r to r + 1."""

@@ -112,14 +112,15 @@ def _difference(names: tuple[str, ...], flat: float, weights: np.ndarray, *array
     def bands(frame: dict[str, np.ndarray]) -> np.ndarray:
         if "correlation" not in frame:
             return frame["variance"][None]
-        return from_correlation(*with_flat_error(frame[value], frame["variance"], frame["correlation"], -flat))
+        covariance = from_correlation(frame["variance"], frame["correlation"])
+        covariance[0] = with_flat_error(frame[value], frame["variance"], -flat)
+        return covariance
 
     total = bands(own)
     added = sum((share**2 * bands(sky)[: len(total)] for share, sky in shares), np.zeros_like(total))
     total = total + added
     result = {value: own[value] - sum(share * sky[value] for share, sky in shares), "variance": total[0]}
     if "correlation" in own:
-        result["variance"], result["correlation"] = with_flat_error(
-            result[value], total[0], to_correlation(total), flat
-        )
+        total[0] = with_flat_error(result[value], total[0], flat)
+        result |= {"variance": total[0], "correlation": to_correlation(total)}
     return result | {"dq": np.bitwise_or.reduce([frame["dq"] for frame in (own, *skies)]), _SHARED: added[0]}

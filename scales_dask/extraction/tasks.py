@@ -42,7 +42,7 @@ class Chi2Block(NamedTuple):
 
 
 def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
-    traces, _ = _moved(setup.blocks.blocks[number], terms)
+    traces, _ = _moved(setup.blocks.layouts["optimal"].blocks[number], terms)
     cuts = fit_tiles(tiles, terms.background.offsets, traces, terms.stripes.near, terms.alignment.prior)
     optimal = optimal_spectra(cuts, traces)
     spectra = optimal.spectra
@@ -56,15 +56,16 @@ def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerm
 def chi2_block(
     setup: Setup, number: int, tiles: list[Tile], first: OptimalBlock, terms: FrameTerms, options: ExtractOptions
 ) -> Chi2Block:
-    traces, own = _moved(setup.blocks.blocks[number], terms)
-    prior = terms.alignment.prior
-    fit = fit_chi2(terms.image(tiles, traces), traces, own, first.optimal, prior, options)
-    if lines := first.lines:
+    traces, own = _moved(setup.blocks.layouts["chi2"].blocks[number], terms)
+    prior, (_, places) = terms.alignment.prior, setup.blocks.starts[number]
+    optimal = first.optimal.only(places)
+    fit = fit_chi2(terms.image(tiles, traces), traces, own, optimal, prior, options)
+    if lines := first.lines and first.lines.only(places, first.optimal.blank.shape[1]):
         missed = left_in(fit.residual, traces, lines.lenslets, prior)
         lines.restore(fit.spectra.flux, missed, lower_bound(options.bounds))
-        damp_ringing(fit.spectra.flux, fit.spectra.covariance[0], first.optimal.spectra.flux, lines.voxels)
-    free = np.count_nonzero(own & ~first.optimal.blank & (fit.spectra.dq & flags.AT_BOUND == 0))
-    return Chi2Block(first.found._replace(spectra=fit.spectra), int(free), fit.residual.window, fit.model)
+        damp_ringing(fit.spectra.flux, fit.spectra.covariance[0], optimal.spectra.flux, lines.voxels)
+    free = np.count_nonzero(own & ~optimal.blank & (fit.spectra.dq & flags.AT_BOUND == 0))
+    return Chi2Block(BlockSpectra(number, fit.spectra, optimal.blank), int(free), fit.residual.window, fit.model)
 
 
 def model_tile(tile: Tile, blocks: Sequence[Chi2Block], terms: FrameTerms, images: bool) -> dict[str, np.ndarray]:

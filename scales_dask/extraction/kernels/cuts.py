@@ -141,7 +141,7 @@ def _hand_over(
 
 @inline
 def _list_crossing(tracks: Tracks, y: float, work: Work) -> int:
-    count, low, high = 0, y - tracks.spill, y + (LANES - 1) + tracks.spill
+    count, low, high = 0, np.float32(y - tracks.spill), np.float32(y + (LANES - 1) + tracks.spill)
     for k in range(len(tracks.order)):
         work.crossing[np.uint64(count)] = k
         count += (tracks.ends[0, k] <= high) & (tracks.ends[1, k] >= low)
