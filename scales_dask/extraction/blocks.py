@@ -18,6 +18,7 @@ from .traces import Flexure, Traces, build_traces
 # A halo holds every lenslet that passes more than this share of its flux on to the block, by any chain of traces.
 INFLUENCE = 3e-7
 BLOCK_VOXELS = 40_000  # more would make a spaxel dearer, and fewer the halos
+TALLNESS = 2  # of a block: traces run along y, so a halo is twice as thick above and below as beside it
 DEAD_LENSLET = 0.1  # of the median throughput
 
 
@@ -107,7 +108,7 @@ def _flexure_of(part: CalibrationPart | None) -> Flexure:
 
 
 def partition(traces: Traces, side: int | None, wide: bool = False) -> list[np.ndarray]:
-    """The lenslets of each block: squares on the sky or `wide` rows of those, or with the slicer traces that lie side by side."""
+    """The lenslets of each block: rectangles on the sky or `wide` rows of those, or with the slicer traces that lie side by side."""
     optics = traces.optics
     row, column = np.unravel_index(optics.spaxels, optics.grid)
     x = traces.tables.x.mean(axis=1)
@@ -132,8 +133,15 @@ def _chunks(traces: Traces, side: int | None, wide: bool) -> tuple[tuple[int, ..
     height, width = traces.optics.grid
     if traces.optics.sliced:
         return (height,), (1,) * width
-    side = side or max(1, round(np.sqrt(BLOCK_VOXELS / len(traces.bins.centres))))
-    rows, columns = (tuple(map(len, np.array_split(np.arange(n), -(-n // side)))) for n in (height, width))
+    if side:
+        counts = -(-height // side), -(-width // side)
+    else:
+        area = BLOCK_VOXELS / len(traces.bins.centres)
+        counts = round(height / np.sqrt(area * TALLNESS)), round(width / np.sqrt(area / TALLNESS))
+    rows, columns = (
+        tuple(map(len, np.array_split(np.arange(n), np.clip(count, 1, n))))
+        for n, count in zip((height, width), counts, strict=True)
+    )
     return rows, (width,) if wide else columns
 
 

@@ -105,9 +105,9 @@ def _corrections(slope: xr.Dataset, options: ExtractOptions) -> xr.Variable:
     """Those that are switched on. They are the same for both methods, so that the two cubes can be merged."""
     unmeasured: tuple[str, ...] = ("flexure", "drift") if options.shift or "flexure" in options.skip else ()
     own = [name for name in ("stripes", *EXTRACTION_CORRECTIONS) if name not in (*options.skip, *unmeasured)]
-    before = slope.variables.get("corrections", xr.Variable((), ""))
+    before = slope.variables.get("corrections", xr.Variable((), np.array(""), fastpath=True))
     joined = [",".join(filter(None, dict.fromkeys([*str(each).split(","), *own]))) for each in before.values.ravel()]
-    return xr.Variable(before.dims, np.array(joined, object).reshape(before.shape))
+    return xr.Variable(before.dims, np.array(joined, object).reshape(before.shape), fastpath=True)
 
 
 def _check_grids(slope: xr.Dataset, sources: dict[Setup, str]) -> None:

@@ -99,10 +99,15 @@ def _fit_strip(
         work.bin[i] = 0
     _clear(work)
     for n in range(count - 1, -1, -1):
+        ahead = tracks.order[work.crossing[max(n - 4, 0)]]
+        for edges in (tracks.edge_x, tracks.edge_y):
+            prefetch(edges, (ahead, work.bin[ahead]))
+            prefetch(edges, (ahead, work.bin[ahead] + LANES))
         _follow(tracks, n, dx, y, rows_of(source) - top, work)
     _clear(work)
     for n in range(count):
         i, own = tracks.order[work.crossing[n]], work.strip[n]
+        prefetch(work.sampling.field, (tracks.order[work.crossing[min(n + 2, count - 1)]], 0))
         profiles.sum_terms(i, int(own[_BIN, 0]), int(own[_BIN, LANES - 1]), work.sampling)
         fetch(source, top + LANES, n, count)
         made += _place(n, source.window.x1 - source.window.x0, work)
