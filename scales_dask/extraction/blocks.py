@@ -17,7 +17,7 @@ from .traces import Flexure, Traces, build_traces
 
 # A halo holds every lenslet that passes more than this share of its flux on to the block, by any chain of traces.
 INFLUENCE = 3e-7
-BLOCK_VOXELS = 40_000  # more would make a spaxel dearer, and fewer the halos
+BLOCK_VOXELS = 28_000  # more would make a spaxel dearer, and fewer the halos
 TALLNESS = 2  # of a block: traces run along y, so a halo is twice as thick above and below as beside it
 DEAD_LENSLET = 0.1  # of the median throughput
 
