@@ -53,7 +53,8 @@ class Remark(str):
 
 def printable(text: object) -> str:
     """The text on one line, with control codes written as escapes."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+    line = str(text)
+    return line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
 
 
 def one_line(source: str, error: BaseException) -> str:
