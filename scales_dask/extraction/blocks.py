@@ -14,6 +14,7 @@ from ..instrument.geometry import SLICER_COLUMNS
 from .drift import SkyModel, sky_model
 from .psflet import spectral_basis
 from .traces import Flexure, Traces, build_traces
+from .window import Window
 
 # A halo holds every lenslet that passes more than this share of its flux on to the block, by any chain of traces.
 INFLUENCE = 3e-7
@@ -31,6 +32,7 @@ class Layout(NamedTuple):
     """How one method shares out the lenslets."""
 
     blocks: list[Block]
+    windows: list[Window]  # that they light before any flexure
     chunks: tuple[tuple[int, ...], tuple[int, ...]]  # of the cube, along lens_y and lens_x
     owners: dict[tuple[int, int], list[int]]  # for each chunk, the blocks that have its lenslets
 
@@ -46,8 +48,8 @@ class Blocks:
 
     @property
     def nbytes(self) -> int:
-        blocks = (block for layout in self.layouts.values() for block in layout.blocks)
-        return self.traces.nbytes + sum(4 * block.traces.tables.edge_x.nbytes for block in blocks)
+        blocks = {id(block): block for layout in self.layouts.values() for block in layout.blocks}
+        return self.traces.nbytes + sum(4 * block.traces.tables.edge_x.nbytes for block in blocks.values())
 
 
 class Setup(NamedTuple):
@@ -108,7 +110,7 @@ def _flexure_of(part: CalibrationPart | None) -> Flexure:
 
 
 def partition(traces: Traces, side: int | None, wide: bool = False) -> list[np.ndarray]:
-    """The lenslets of each block: rectangles on the sky or `wide` rows of those, or with the slicer traces that lie side by side."""
+    """Each block's lenslets: a rectangle on the sky or a `wide` row of those; with the slicer, traces side by side."""
     optics = traces.optics
     row, column = np.unravel_index(optics.spaxels, optics.grid)
     x = traces.tables.x.mean(axis=1)
@@ -148,8 +150,8 @@ def _chunks(traces: Traces, side: int | None, wide: bool) -> tuple[tuple[int, ..
 def _make_blocks(part: xr.Dataset, bins: int | None, side: int | None) -> Blocks:
     """The optimal fit is so quick that small blocks would spend much of their time on halos and on being tasks."""
     traces = build_traces(part, bins)
-    chi2, _ = _layout(traces, side, wide=False)
     optimal, owner = _layout(traces, side, wide=side is None)
+    chi2 = optimal if side or traces.optics.sliced else _layout(traces, side, wide=False)[0]
     starts = []
     for fitted, own in chi2.blocks:
         number = int(owner[fitted.lenslets[own][0]])
@@ -170,7 +172,7 @@ def _layout(traces: Traces, side: int | None, wide: bool) -> tuple[Layout, np.nd
         for i, rows in enumerate(spans(chunks[0]))
         for j, columns in enumerate(spans(chunks[1]))
     }
-    return Layout(blocks, chunks, owners), owner
+    return Layout(blocks, [block.traces.window() for block in blocks], chunks, owners), owner
 
 
 def _samples(traces: Traces) -> tuple[Block, Traces]:

@@ -30,7 +30,9 @@ def _correlate(bands: np.ndarray, size: int, precision: np.ndarray, correlation:
         band, later, own = bands[lag], precision[lag * size :], correlation[lag - 1]
         for k in range(len(later)):
             scaled = band[k] * precision[k] * later[k]
-            own[k] = (scaled if abs(scaled) < np.float32(np.inf) else zero) + zero  # the sum spares a masked store, which is slow
+            own[k] = (
+                scaled if abs(scaled) < np.float32(np.inf) else zero
+            ) + zero  # the sum spares a masked store, which is slow
         own[len(later) :] = 0
 
 

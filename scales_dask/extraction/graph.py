@@ -1,6 +1,6 @@
 """The graph of an extraction.
 
-flexure ─▶ gaps (a tile) ─▶ terms (with the background) ─▶ optimal (a block) ─▶ chi2 (a block) ─▶ cube (a chunk)
+flexure ─▶ gaps (a tile) ─▶ terms (with the background) ─▶ optimal (a row of blocks) ─▶ chi2 (a block) ─▶ cube (a chunk)
 """
 
 from collections.abc import Sequence
@@ -126,8 +126,7 @@ def _check_grids(slope: xr.Dataset, sources: dict[Setup, str]) -> None:
 def _plan(setup: Setup, options: ExtractOptions) -> _Plan:
     reach = int(abs(options.shift[1])) + 1 if options.shift else FURTHEST_MOVE
     layouts, starts = setup.blocks.layouts, [number for number, _ in setup.blocks.starts]
-    windows = {method: [block.traces.window() for block in layouts[method].blocks] for method in {"optimal", options.method}}
-    rows = {method: [(each.y0 - reach, each.y1 + reach) for each in own] for method, own in windows.items()}
+    rows = {method: [(each.y0 - reach, each.y1 + reach) for each in own.windows] for method, own in layouts.items()}
     token = tokenize([getattr(field, "identity", field) for field in setup], setup.flat_error)
     return _Plan(setup, token, rows, starts, layouts[options.method].owners)
 
@@ -158,14 +157,15 @@ def _build(
         method: [[i for i, rows in enumerate(bands) if rows.start < y1 and rows.stop > y0] for y0, y1 in own]
         for method, own in plan.rows.items()
     }
+    pixels = {method: [[tiles[i] for i in own] for own in each] for method, each in under.items()}
     blocks = [
-        graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, [tiles[i] for i in own], terms, skip)
-        for n, own in enumerate(under["optimal"])
+        graph.add(f"optimal-{shared}", (n,), tasks.optimal_block, setup, n, own, terms, skip)
+        for n, own in enumerate(pixels["optimal"])
     ]
     if options.method == "chi2":
         blocks = [
-            graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, [tiles[i] for i in own], blocks[start], terms, options)
-            for n, (own, start) in enumerate(zip(under["chi2"], plan.starts, strict=True))
+            graph.add(f"chi2-{token}", (n,), tasks.chi2_block, setup, n, own, blocks[plan.starts[n]], terms, options)
+            for n, own in enumerate(pixels["chi2"])
         ]
         models = []
         for i, tile in enumerate(tiles):
@@ -176,7 +176,9 @@ def _build(
         total = graph.add(f"sum-{token}", (), tasks.reduced_chi2, models, blocks)
         graph.output("reduced_chi2", (), total, "reduced_chi2")
     for at, owners in plan.owners.items():
-        chunk = graph.add(f"cube-{token}", at, cube.lay_out, setup, options.method, at, [blocks[n] for n in owners], lags)
+        chunk = graph.add(
+            f"cube-{token}", at, cube.lay_out, setup, options.method, at, [blocks[n] for n in owners], lags
+        )
         for name in (*_VOXELS, "correlation"):
             graph.output(name, (0,) * (1 + (name == "correlation")) + at, chunk, name)
     scalars = graph.add(f"scalars-{token}", (), tasks.scalars, setup, tiles, terms, options)

@@ -8,17 +8,7 @@ from numba import uint64 as index
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from .kernels.cuts import (
-    AMPLITUDE,
-    COVERAGE,
-    EVEN,
-    PLAIN_VARIANCE,
-    QUANTITIES,
-    SATURATED,
-    STRIPE_VARIANCE,
-    VARIANCE,
-    Cuts,
-)
+from .kernels.cuts import AMPLITUDE, COVERAGE, EVEN, PLAIN_VARIANCE, QUANTITIES, VARIANCE, Cuts
 from .kernels.memory import LINE, empty
 from .kernels.vectors import LANES, Lanes, least, load, lowest, masked, most, prefetch, splat, store, total, transpose
 from .traces import Traces
@@ -29,7 +19,7 @@ ANY_DATA = 0.1
 POOR = flags.LOW_COVERAGE | flags.DO_NOT_USE
 # What a row has besides its cut: 1 if that is usable, ½ if it is bridged, 1 if either, and the coverage around it.
 _KEPT, _BRIDGED, _USED, _SEEN, _ROW = range(QUANTITIES, QUANTITIES + 5)
-_FLUX, _EVEN, _INFLATION, _STRIPE_SHARE, _DQ, _LACKING, _COVARIANCE = range(7)
+_FLUX, _EVEN, _INFLATION, _DQ, _LACKING, _COVARIANCE = range(6)
 
 
 class Spectra(NamedTuple):
@@ -44,7 +34,6 @@ class Optimal(NamedTuple):
     spectra: Spectra
     even: np.ndarray  # the fluxes that come of giving all usable pixels one weight
     inflation: np.ndarray  # the factor by which neighbouring traces and stripes raise each voxel's variance
-    stripe_share: np.ndarray  # of each voxel's variance
     blank: np.ndarray  # True where there are no data to speak of
 
     def only(self, lenslets: np.ndarray) -> "Optimal":
@@ -72,7 +61,7 @@ def optimal_spectra(cuts: Cuts, traces: Traces) -> Optimal:
     _rebin(cuts, traces.tables.edge_y, offsets, traces.spill + 1, work, found)
     found = np.ascontiguousarray(found[:, :, :count])
     spectra = Spectra(found[_FLUX], found[_COVARIANCE:], found[_DQ].astype(flags.DTYPE))
-    return Optimal(spectra, found[_EVEN], found[_INFLATION], found[_STRIPE_SHARE], found[_LACKING] > 0)
+    return Optimal(spectra, found[_EVEN], found[_INFLATION], found[_LACKING] > 0)
 
 
 @kernel
@@ -143,7 +132,7 @@ def _sum_bin(b: int, bridges: bool, first: int, work: _Work, found: np.ndarray) 
     start, end = low if b else load(work.edges, 0), high if b < len(work.spans) - 1 else load(work.edges, LANES)
     top, bottom = int(lowest(start)) - bridges, math.ceil(-lowest(splat(0) - end)) + bridges
     work.spans[index(b), 0], work.spans[index(b), 1], row = top, bottom, splat(top)
-    used = covered = saturated = flux = even = white = plain = striped = splat(0)
+    used = covered = saturated = flux = even = variance = plain = splat(0)
     for r in range(top, bottom):
         within, share = _overlap(row, low, high), _overlap(row, start, end) * _of(rows, r, _KEPT)
         if bridges:
@@ -151,20 +140,19 @@ def _sum_bin(b: int, bridges: bool, first: int, work: _Work, found: np.ndarray) 
             share += _overlap(row + one, start, end) * _of(rows, r + 1, _BRIDGED)
         store(work.shares, _recent(b, r, work), share)
         used, covered = used + within * _of(rows, r, _USED), covered + within * _of(rows, r, _SEEN)
-        saturated, row = saturated + within * _of(rows, r, SATURATED), row + one
+        saturated, row = saturated - within * least(_of(rows, r, PLAIN_VARIANCE), splat(0)), row + one
     for r in range(top, bottom):  # apart, since the sums would not fit in the registers
         share = load(work.shares, _recent(b, r, work))
         flux, even = flux + share * _of(rows, r, AMPLITUDE), even + share * _of(rows, r, EVEN)
-        white += share * share * _of(rows, r, VARIANCE)
-        plain += share * share * _of(rows, r, PLAIN_VARIANCE)
-        striped += share * share * _of(rows, r, STRIPE_VARIANCE)
-    width, variance, at = high - low, white + striped, b * found.shape[2] + first
+        variance += share * share * _of(rows, r, VARIANCE)
+        signed = _of(rows, r, PLAIN_VARIANCE)
+        plain += share * share * most(signed, splat(0) - signed)
+    width, at = high - low, b * found.shape[2] + first
     scale, lost = masked(width / used, used), splat(0) / used  # NaN with no usable cut
     poor = masked(splat(POOR), splat(USABLE_VOXEL) * width - least(covered, used))
     store(found, _FLUX * plane + at, flux * scale + lost)
     store(found, _EVEN * plane + at, even * scale + lost)
     store(found, _INFLATION * plane + at, one + masked(variance / plain - one, used))
-    store(found, _STRIPE_SHARE * plane + at, striped / variance)
     store(found, _DQ * plane + at, poor + masked(splat(flags.SATURATED), saturated))
     store(found, _LACKING * plane + at, splat(ANY_DATA) * width - covered)
     store(found, _COVARIANCE * plane + at, variance * scale * scale + lost)
@@ -186,6 +174,6 @@ def _sum_shared(earlier: int, b: int, work: _Work) -> Lanes:
     """The noise of the cuts that two bins share."""
     common = splat(0)
     for r in range(work.spans[index(b), 0], work.spans[index(earlier), 1]):
-        noise = _of(work.rows, r, VARIANCE) + _of(work.rows, r, STRIPE_VARIANCE)
+        noise = _of(work.rows, r, VARIANCE)
         common += load(work.shares, _recent(earlier, r, work)) * load(work.shares, _recent(b, r, work)) * noise
     return common

@@ -116,12 +116,13 @@ def _sample_voxels(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: 
     traces, own = _moved(setup.blocks.stripe_sample, terms)
     image, prior = terms.image(tiles, traces), terms.alignment.prior
     optimal, even = (
-        optimal_spectra(fit_cuts(image._replace(data=data), traces, terms.stripes.near, prior), traces)
-        for data in (image.data, np.ones_like(image.data))
+        optimal_spectra(fit_cuts(image._replace(data=data), traces, stripes, prior), traces)
+        for data, stripes in ((image.data, terms.stripes.near), (np.ones_like(image.data), 0.0))
     )
     _, covariance, dq = optimal.spectra
     if options.method == "chi2" and terms.stripes.near:
         covariance = fit_chi2(image, traces, own, optimal, prior, replace(options, bounds="none")).spectra.covariance
     if not (usable := own & (dq & flags.DO_NOT_USE == 0)).any():
         return 0.0, 0.0
-    return float(np.median((covariance[0] * optimal.stripe_share)[usable])), float(np.median(even.spectra.flux[usable]))
+    share = 1 - even.spectra.covariance[0][usable] / optimal.spectra.covariance[0][usable]
+    return float(np.median(covariance[0][usable] * share)), float(np.median(even.spectra.flux[usable]))

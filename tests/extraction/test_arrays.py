@@ -8,9 +8,10 @@ from dask.callbacks import Callback
 from dask.utils import key_split
 
 import scales_dask as sd
-from benchmarks.optical_bench import Bench, stars
+from benchmarks.optical_bench import Bench, slope_of, stars
 from scales_dask.calibration.calibration import parts_of
 from scales_dask.calibration.parts import CalibrationPart
+from scales_dask.extraction import blocks
 from scales_dask.instrument.labels import with_labels
 from scales_dask.simulate import Optics
 
@@ -42,12 +43,30 @@ def slopes(bench):
 def test_a_spaxel_costs_one_block_of_one_exposure(bench, slopes, method):
     cubes = sd.extract(xr.concat(slopes, "exposure", coords="different", compat="equals"), bench.cal, method, block=4)
     assert cubes.flux.chunks == ((1, 1, 1), (cubes.sizes["wavelength"],), (4, 4), (4, 3, 3))
-    spaxel, blocks = tasks_run(cubes.flux.isel(exposure=2, lens_y=5, lens_x=1))
+    spaxel, fitted = tasks_run(cubes.flux.isel(exposure=2, lens_y=5, lens_x=1))
     alone = sd.extract(slopes[2], bench.cal, method, block=4)
-    assert blocks == 1
+    assert fitted == 1
     np.testing.assert_array_equal(spaxel, alone.flux[:, 5, 1])
     assert spaxel.time == np.datetime64("2026-06-09")
     np.testing.assert_allclose(cubes.shift_x, [0, 0.3, 0.6], atol=0.01)
+
+
+def test_chi2_blocks_start_from_the_optimal_block_of_their_row(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_VOXELS", 220)
+    bench = Bench.calibrated(optics := Optics(shape=(200, 200)))
+    line = optics.monochromatic(3.3, 30000)
+    line[:, 90:] = 0  # so that some blocks have no line
+    slope = slope_of(optics.image(stars(optics)) + line, bad=0.016).chunk()
+    cubes = {method: sd.extract(slope, bench.cal, method, shift=(0, 0)) for method in ("optimal", "chi2")}
+    assert [cube.flux.data.numblocks for cube in cubes.values()] == [(1, 2, 1), (1, 2, 4)]
+    assert tasks_run(xr.Dataset({method: cube.flux for method, cube in cubes.items()}))[1] == 2
+    for method, cube in cubes.items():
+        assert tasks_run(cube.flux[:, 1, 7])[1] == 1
+        cube, whole = dask.compute(cube, sd.extract(slope, bench.cal, method, shift=(0, 0), block=100))
+        assert (abs(cube.flux - whole.flux) / whole.variance**0.5).max() < 0.02
+        np.testing.assert_allclose(cube.variance, whole.variance, rtol=1e-5)
+        np.testing.assert_allclose(cube.correlation, whole.correlation, atol=1e-5)
+        np.testing.assert_array_equal(cube.dq, whole.dq)
 
 
 def test_both_methods_share_their_first_steps(bench, slopes):

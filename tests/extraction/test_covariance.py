@@ -8,8 +8,21 @@ from scipy import fft
 
 import scales_dask as sd
 from benchmarks.optical_bench import slope_of, stars
+from scales_dask.extraction.covariance import to_correlation
 
 DRAWS = 80
+
+
+@pytest.mark.parametrize("lags", [0, 2, 8])
+def test_correlations_are_numpys_and_zero_beside_a_missing_bin(lags):
+    draws = np.random.default_rng(0).normal(size=(6, 50)).cumsum(axis=0)
+    bands, expected = np.full((lags + 1, 6, 2), 9, "f4"), np.zeros((lags + 1, 6, 2))
+    for lag in range(min(lags + 1, 6)):
+        bands[lag, : 6 - lag] = np.cov(draws).diagonal(lag)[:, None]
+        expected[lag, : 6 - lag] = np.corrcoef(draws).diagonal(lag)[:, None]
+        expected[lag, [b for b in (3, 3 - lag) if b >= 0], 1] = 0
+    bands[0, 3, 1] = np.nan
+    np.testing.assert_allclose(to_correlation(bands), expected[1:], atol=1e-6)
 
 
 def with_stripes(slope, seed):

@@ -74,10 +74,11 @@ def test_tiles_give_the_cuts_of_their_weighed_image_and_mark_saturation(bench, t
     tiles = [as_tile(y, *(image[y : y + 48] for image in tile[1:])) for y in range(0, height, 48)]
     found = fit_tiles(tiles, offsets, traces, 0.3, PRIOR)
     expected = fit_cuts(weigh([tile], offsets=offsets), traces, 0.3, PRIOR)
-    saturated, others = found.values[:, kept.SATURATED] > 0, np.arange(kept.QUANTITIES) != kept.SATURATED
-    np.testing.assert_allclose(found.values[:, others], expected.values[:, others], rtol=1e-3, atol=2e-3)
+    saturated, plain = found.values[:, kept.PLAIN_VARIANCE] < 0, found.values[:, kept.PLAIN_VARIANCE]
+    plain[saturated] *= -1
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-3, atol=2e-3)
     rows = found.first_row[:, None] + np.arange(saturated.shape[1])
-    np.testing.assert_array_equal(saturated, np.isin(rows, BURNT) & (found.values[:, kept.PLAIN_VARIANCE] > 0))
+    np.testing.assert_array_equal(saturated, np.isin(rows, BURNT) & (plain > 0))
     assert saturated.any()
 
 
@@ -99,7 +100,7 @@ def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins, lenslets):
         used = within.sum(axis=1) / np.diff(edges)
         assert np.isnan(flux[used == 0, i]).all() and (dq[used < 0.49, i] & flags.DO_NOT_USE).all()
         shares /= np.where(used > 0.01, used, np.nan)[:, None]
-        dense = shares * (values[kept.VARIANCE] + values[kept.STRIPE_VARIANCE]) @ shares.T
+        dense = shares * values[kept.VARIANCE] @ shares.T
         pairs = [
             (flux[:, i], shares @ values[kept.AMPLITUDE]),
             *((c[:, i], dense.diagonal(k)) for k, c in enumerate(covariance)),

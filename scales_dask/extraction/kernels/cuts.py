@@ -17,13 +17,11 @@ from .strips import Source, fetch, rows_of, take
 
 # What is kept of each cut. One that was not made has zeros.
 AMPLITUDE = 0  # DN/s in the row
-VARIANCE = 1  # of white noise, with what the neighbours add
-PLAIN_VARIANCE = 2  # Horne's, without them
-STRIPE_VARIANCE = 3
-COVERAGE = 4  # the share of the profile on usable pixels
-SATURATED = 5  # only a tile can tell
-EVEN = 6  # the amplitude that comes of giving all usable pixels one weight
-QUANTITIES = 7
+VARIANCE = 1  # with what the neighbours and the stripes add
+PLAIN_VARIANCE = 2  # Horne's, without them. A tile makes it negative where the cut has lost a saturated pixel
+COVERAGE = 3  # the share of the profile on usable pixels
+EVEN = 4  # the amplitude that comes of giving all usable pixels one weight
+QUANTITIES = 5
 
 # What a strip holds of each cut. The sums of `profiles.sum_cuts` turn into the solution, and _EVEN leads to its twin's.
 _PULL, _LEVEL, _DIAGONAL, _LINK, _EVEN = range(5)
@@ -275,9 +273,8 @@ def _keep(own: np.ndarray, i: int, top: int, stripes: float, cuts: Cuts) -> None
     response, alone, coverage = load(own, (_LEVEL, 0)), load(own, (_PLAIN, 0)), load(own, (_EVEN + _LEVEL, 0))
     shared = response * response - load(own, (_SPREAD, 0))  # less what is in the pixels' variances, for even weights
     store(values, (i, AMPLITUDE, r), load(own, (_PULL, 0)))
-    store(values, (i, VARIANCE, r), load(own, (_DIAGONAL, 0)))
+    store(values, (i, VARIANCE, r), load(own, (_DIAGONAL, 0)) + stripes * at_least(shared, 0))
     store(values, (i, PLAIN_VARIANCE, r), alone)
-    store(values, (i, STRIPE_VARIANCE, r), stripes * at_least(shared, 0))
     store(values, (i, COVERAGE, r), coverage)
     store(values, (i, EVEN, r), load(own, (_EVEN + _PULL, 0)))
 
@@ -290,4 +287,4 @@ def _mark_saturated(own: np.ndarray, i: int, top: int, source: Source, sampling:
             for x in range(int(own[_X, row]), min(int(own[_X, row]) + 2, x1 - x0)):
                 is_lost = sampling.pixels[row, 1, profiles.width_of(sampling) + x] == 0
                 if is_lost and dq[y0 + top + row - source.tile.y0, x0 + x] & flags.SATURATED:
-                    cuts.values[i, SATURATED, y0 + top + row - cuts.first_row[i]] = 1
+                    cuts.values[i, PLAIN_VARIANCE, y0 + top + row - cuts.first_row[i]] = -own[_PLAIN, row]
