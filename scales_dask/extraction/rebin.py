@@ -8,9 +8,10 @@ from numba import uint64 as index
 
 from ..core import flags
 from ..core.compiled import inline, kernel
+from ..core.vectors import Vector, at_least, at_most, lowest, prefetch, store, total, where
 from .kernels.cuts import AMPLITUDE, COVERAGE, EVEN, PLAIN_VARIANCE, QUANTITIES, VARIANCE, Cuts
 from .kernels.memory import LINE, empty
-from .kernels.vectors import LANES, Lanes, least, load, lowest, masked, most, prefetch, splat, store, total, transpose
+from .kernels.vectors import LANES, load, splat, transpose
 from .traces import Traces
 
 USABLE_CUT = 0.25  # shares of the light that must fall on usable pixels
@@ -100,61 +101,60 @@ def _line_up(cuts: Cuts, edges: np.ndarray, offsets: np.ndarray, spill: float, f
 @inline
 def _mark_rows(count: int, rows: np.ndarray) -> bool:
     """One lost row between two usable ones is bridged. Returns whether any is."""
-    one, bridges = splat(1), splat(0)
+    bridges = splat(0)
     for r in range(count):
         before, own = _of(rows, max(r - 1, 0), COVERAGE), _of(rows, r, COVERAGE)
         after = _of(rows, min(r + 1, count - 1), COVERAGE)
-        kept = masked(one, own - splat(USABLE_CUT))
-        bridged = masked(splat(0.5) * (one - kept), least(before, after) - splat(USABLE_CUT))
-        store(rows, (r * _ROW + _KEPT) * LANES, kept)
-        store(rows, (r * _ROW + _BRIDGED) * LANES, bridged)
-        store(rows, (r * _ROW + _USED) * LANES, kept + bridged + bridged)
-        store(rows, (r * _ROW + _SEEN) * LANES, splat(0.5) * own + splat(0.25) * (before + after))
+        kept = where(own > USABLE_CUT, 1, 0)
+        bridged = where(at_most(before, after) > USABLE_CUT, 0.5 * (1 - kept), 0)
+        store(rows, (r, _KEPT, 0), kept)
+        store(rows, (r, _BRIDGED, 0), bridged)
+        store(rows, (r, _USED, 0), kept + bridged + bridged)
+        store(rows, (r, _SEEN, 0), 0.5 * own + 0.25 * (before + after))
         bridges += bridged
     return total(bridges) > 0
 
 
 @inline
-def _of(rows: np.ndarray, r: int, quantity: int) -> Lanes:
+def _of(rows: np.ndarray, r: int, quantity: int) -> Vector:
     return load(rows, (r * _ROW + quantity) * LANES)
 
 
 @inline
-def _overlap(row: Lanes, low: Lanes, high: Lanes) -> Lanes:
-    return most(least(row + splat(1), high) - most(row, low), splat(0))
+def _overlap(row: Vector, low: Vector, high: Vector) -> Vector:
+    return at_least(at_most(row + 1, high) - at_least(row, low), 0)
 
 
 @inline
 def _sum_bin(b: int, bridges: bool, first: int, work: _Work, found: np.ndarray) -> None:
     """The band's end bins also take the light that spills beyond them."""
-    rows, one, plane = work.rows, splat(1), found[0].size
+    rows, plane = work.rows, found[0].size
     low, high = load(work.edges, (2 + b) * LANES), load(work.edges, (3 + b) * LANES)
     start, end = low if b else load(work.edges, 0), high if b < len(work.spans) - 1 else load(work.edges, LANES)
-    top, bottom = int(lowest(start)) - bridges, math.ceil(-lowest(splat(0) - end)) + bridges
+    top, bottom = int(lowest(start)) - bridges, math.ceil(-lowest(0 - end)) + bridges
     work.spans[index(b), 0], work.spans[index(b), 1], row = top, bottom, splat(top)
     used = covered = saturated = flux = even = variance = plain = splat(0)
     for r in range(top, bottom):
         within, share = _overlap(row, low, high), _overlap(row, start, end) * _of(rows, r, _KEPT)
         if bridges:
-            share += _overlap(row - one, start, end) * _of(rows, r - 1, _BRIDGED)
-            share += _overlap(row + one, start, end) * _of(rows, r + 1, _BRIDGED)
+            share += _overlap(row - 1, start, end) * _of(rows, r - 1, _BRIDGED)
+            share += _overlap(row + 1, start, end) * _of(rows, r + 1, _BRIDGED)
         store(work.shares, _recent(b, r, work), share)
         used, covered = used + within * _of(rows, r, _USED), covered + within * _of(rows, r, _SEEN)
-        saturated, row = saturated - within * least(_of(rows, r, PLAIN_VARIANCE), splat(0)), row + one
+        saturated, row = saturated - within * at_most(_of(rows, r, PLAIN_VARIANCE), 0), row + 1
     for r in range(top, bottom):  # apart, since the sums would not fit in the registers
         share = load(work.shares, _recent(b, r, work))
         flux, even = flux + share * _of(rows, r, AMPLITUDE), even + share * _of(rows, r, EVEN)
         variance += share * share * _of(rows, r, VARIANCE)
-        signed = _of(rows, r, PLAIN_VARIANCE)
-        plain += share * share * most(signed, splat(0) - signed)
+        plain += share * share * abs(_of(rows, r, PLAIN_VARIANCE))
     width, at = high - low, b * found.shape[2] + first
-    scale, lost = masked(width / used, used), splat(0) / used  # NaN with no usable cut
-    poor = masked(splat(POOR), splat(USABLE_VOXEL) * width - least(covered, used))
+    scale, lost = where(used > 0, width / used, 0), 0 / used  # NaN with no usable cut
+    poor = where(at_most(covered, used) < USABLE_VOXEL * width, POOR, 0)
     store(found, _FLUX * plane + at, flux * scale + lost)
     store(found, _EVEN * plane + at, even * scale + lost)
-    store(found, _INFLATION * plane + at, one + masked(variance / plain - one, used))
-    store(found, _DQ * plane + at, poor + masked(splat(flags.SATURATED), saturated))
-    store(found, _LACKING * plane + at, splat(ANY_DATA) * width - covered)
+    store(found, _INFLATION * plane + at, where(used > 0, variance / plain, 1))
+    store(found, _DQ * plane + at, poor + where(saturated > 0, flags.SATURATED, 0))
+    store(found, _LACKING * plane + at, ANY_DATA * width - covered)
     store(found, _COVARIANCE * plane + at, variance * scale * scale + lost)
     store(work.shares, _recent(b, 0, work), scale)  # no bin has a share of row 0
     for lag in range(1, len(found) - _COVARIANCE):
@@ -170,7 +170,7 @@ def _recent(b: int, r: int, work: _Work) -> int:
 
 
 @inline
-def _sum_shared(earlier: int, b: int, work: _Work) -> Lanes:
+def _sum_shared(earlier: int, b: int, work: _Work) -> Vector:
     """The noise of the cuts that two bins share."""
     common = splat(0)
     for r in range(work.spans[index(b), 0], work.spans[index(earlier), 1]):

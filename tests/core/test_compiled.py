@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from numba import TypingError
 
 from scales_dask.core import vectors as v
 from scales_dask.core.compiled import kernel
@@ -43,6 +44,24 @@ def test_vectors_do_what_numpy_does():
     chosen = np.where(((a > 0) & (b <= 40000)) | np.isnan(a), np.fmax(a, 0.5), np.minimum(b, 9))
     np.testing.assert_allclose(out, [(2 - a) * b / 3 + np.sqrt(abs(a)), chosen, np.isnan(a) + 7], rtol=1e-5)
     np.testing.assert_array_equal(counts, [before[0], *(65535 - b), before[-1]])
+
+
+def test_shorter_vectors_have_the_same_arithmetic_but_do_not_mix_with_others():
+    vector, load = v.makers(8)
+
+    @kernel
+    def short(values):
+        a = load(values, 5)
+        v.store(values, (2, 0), v.where(a > 0, a * 2, vector(-1)))
+        return v.total(a), v.lowest(a)
+
+    values = np.random.default_rng(0).normal(size=(3, 10)).astype("f4")
+    a, expected = values.ravel()[5:13].copy(), values.copy()
+    expected[2, :8] = np.where(a > 0, 2 * a, -1)
+    assert short(values) == (pytest.approx(a.sum(), abs=1e-5), a.min())
+    np.testing.assert_array_equal(values, expected)
+    with pytest.raises(TypingError, match="vector8, vector16"):
+        kernel(lambda: v.total(vector(1) + v.vector(1)))()
 
 
 def test_a_kernel_runs_where_no_cache_can_be_written():

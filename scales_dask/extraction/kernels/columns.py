@@ -11,11 +11,12 @@ import numpy as np
 from numba import uint64 as index
 
 from ...core.compiled import inline, kernel
+from ...core.vectors import Vector, prefetch, store, total
 from ..traces import Tables
 from ..window import NOWHERE, Window
 from .memory import borrowed, zeros
 from .splines import apply_taps, places_of, taps
-from .vectors import LANES, Lanes, load, prefetch, splat, store, total
+from .vectors import LANES, load, splat
 
 GROUP = 64  # lenslets that are drawn bin by bin: both a bin's terms and their columns then stay in the cache
 
@@ -119,7 +120,7 @@ def _sample_rows(
 
 
 @inline
-def _coefficient(stamps: np.ndarray, at: int, terms: tuple) -> Lanes:
+def _coefficient(stamps: np.ndarray, at: int, terms: tuple) -> Vector:
     summed = load(stamps, at)
     for term in range(5):
         summed += terms[term] * load(stamps, at + (term + 1) * LANES)

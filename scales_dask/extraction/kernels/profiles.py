@@ -7,11 +7,12 @@ import numpy as np
 from ...core import vectors as wide
 from ...core.compiled import inline
 from ...core.vectors import LANES as ROWS
+from ...core.vectors import prefetch, store, where
 from ..psflet import FIELD_TERMS
 from ..traces import Tables
 from .memory import empty, zeros
 from .splines import apply_taps
-from .vectors import LANES, load, masked, prefetch, splat, store, totals, transpose
+from .vectors import LANES, load, splat, totals, transpose
 
 # After the places of the four taps: the profile's first pixel, or 0 for no cut, and where the last cut's lies under it.
 LEFT, UNDER = 4, 5
@@ -88,7 +89,7 @@ def sum_terms(i: int, first: int, final: int, sampling: Sampling) -> None:
             last += wide.load(profiles, (term, final, k)) * field[term]
         step, b, left = (last - change) * share, 0, np.float32(final - first)
         while left >= 0:  # LLVM would unroll a loop that it can count, which costs more than it saves
-            wide.store(sampling.splines, (b, k), wide.load(profiles, (0, first + b, k)) + change)
+            store(sampling.splines, (b, k), wide.load(profiles, (0, first + b, k)) + change)
             change, b, left = change + step, b + 1, left - np.float32(1)
 
 
@@ -111,7 +112,7 @@ def sum_cuts(n: int, sampling: Sampling, sums: np.ndarray) -> None:
             for k in range(0, width, LANES):
                 profile, other = apply_taps(splines, k, four, weights), load(last, before + k)
                 data, weight = load(pixels, pixel + k), load(pixels, pixel + plane + k)
-                weighted, usable = profile * weight, masked(profile, weight)
+                weighted, usable = profile * weight, where(weight > 0, profile, 0)
                 pull, level = pull + weighted * data, level + weighted
                 diagonal, link = diagonal + weighted * profile, link + weighted * other
                 even_pull, coverage = even_pull + usable * data, coverage + usable

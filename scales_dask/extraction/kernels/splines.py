@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...core.compiled import inline
-from .vectors import Lanes, load, splat
+from ...core.vectors import Vector
+from .vectors import load, splat
 
 
 @inline
@@ -36,7 +37,7 @@ def _next_place(place: int, steps: int, plane: int) -> int:
 
 
 @inline
-def apply_taps(source: np.ndarray, at: int, places: tuple, weights: tuple) -> Lanes:
+def apply_taps(source: np.ndarray, at: int, places: tuple, weights: tuple) -> Vector:
     summed = splat(weights[0]) * load(source, at + places[0])
     for tap in range(1, 4):
         summed += splat(weights[tap]) * load(source, at + places[tap])

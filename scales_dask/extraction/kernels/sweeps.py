@@ -6,10 +6,11 @@ import numpy as np
 from numba import uint64 as index
 
 from ...core.compiled import inline, kernel
+from ...core.vectors import prefetch, store, total
 from . import banded
 from .columns import Columns, dot, gather, ribbon_for, ribbon_rows, subtract, width_of
 from .memory import zeros
-from .vectors import LANES, load, prefetch, splat, store, total
+from .vectors import LANES, load, splat
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
 MOST_SWEEPS = 200
