@@ -41,10 +41,10 @@ class Run:
 
 def command(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
     line = [sys.executable, "-S", "-c", _MEASURE, sys.executable, "-P", "-m", "scales_dask", *map(str, arguments)]
+    # An installed package has its bytecode, so a clone must be free to keep its own.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": str(PRESENT), **(env or {})}
     start = time.perf_counter()
-    done = subprocess.run(
-        line, capture_output=True, text=True, env={**os.environ, "PYTHONPATH": str(PRESENT), **(env or {})}
-    )
+    done = subprocess.run(line, capture_output=True, text=True, env=environment)
     seconds = time.perf_counter() - start
     if done.returncode:
         raise RuntimeError(f"scales-dask {arguments[0]} ended with status {done.returncode}:\n{done.stderr}")

@@ -21,6 +21,7 @@ import fsspec
 from zlib_ng import zlib_ng
 
 from ..core.errors import InputError
+from . import page_cache
 
 PathLike = str | os.PathLike[str]
 Buffer = bytes | memoryview
@@ -269,7 +270,8 @@ def write_whole(url: PathLike, content: Buffer | Iterable[Buffer], *, durable: b
     try:
         with open(partial, "wb") as file:
             size = Written.of(pieces, file.write)
-            _start_flush(file)
+            file.flush()
+            page_cache.release(file.fileno())  # the disk begins while we go on, which halves the wait for the sync
         if durable:
             _flush(partial)
         FENCE.get()()
@@ -305,18 +307,12 @@ def sync(folder: PathLike, names: Iterable[str] = ()) -> None:
             list((pool.map if names else map)(list, shares))
 
 
-def _start_flush(file: IO[bytes]) -> None:
-    """Have Linux begin to put a file on the disk while we go on, which halves the wait when it is synced."""
-    file.flush()
-    with suppress(AttributeError, OSError):
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 def _flush(path: PathLike) -> None:
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+            page_cache.release(descriptor)  # the next file is written sooner into these pages than into new ones
         finally:
             os.close(descriptor)
     except OSError as error:

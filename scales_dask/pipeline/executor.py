@@ -13,7 +13,7 @@ from cachetools import TTLCache, cached
 from dask.system import CPU_COUNT
 
 from ..core.errors import InputError, warnings_to
-from ..io import files
+from ..io import files, page_cache
 from .cores import GRAPHS_AT_ONCE, Cores, done, threads
 from .options import Resources
 from .process import current_client
@@ -77,6 +77,7 @@ class Executor(ExitStack):
         On a cluster each item goes whole to one thread, so that no pixel crosses the network and the scheduler sees
         one task for it. But a few items would leave threads idle, so each one's graph is then spread over all.
         Either way, its work hears the warnings that its tasks give about `sources_of(item)`.
+        On this machine, those files are read from the disk while the item waits for its turn.
         """
         if not count:
             return
@@ -87,6 +88,8 @@ class Executor(ExitStack):
             turns, stopped = Semaphore(at_once), Event()
 
             def drive(item: Item) -> Any:
+                for source in filter(files.is_local, sources_of(item) if local else ()):
+                    page_cache.read_ahead(source)
                 with turns:
                     if stopped.is_set():
                         raise CancelledError
