@@ -16,7 +16,7 @@ from dask.base import get_scheduler
 from numba.core import event  # numba's documented Event API
 from threadpoolctl import threadpool_info, threadpool_limits
 
-COMPILING = "Compiling the kernels for this machine. That takes a minute or two, and only the first run does it."
+COMPILING = "Compiling the kernels for this machine. That can take a minute, and only the first run does it."
 
 _scheduler: ContextVar[Any] = ContextVar("scheduler", default=None)
 

@@ -158,7 +158,9 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool
     for reason, count in Counter(outcome.message for outcome in pending).items():
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
-    executor.prepare(len(pending), needs_of(plan.job(pending[0].source)))
+    first = plan.job(pending[0].source)
+    executor.compile(["extraction"] if first.methods else [])
+    executor.prepare(len(pending), needs_of(first))
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
     with closing(
