@@ -10,6 +10,7 @@ from .vectors import LANES, Vector, at_least, at_most, load, scratch, store, vec
 CLIP = 5.0  # σ
 MAD_TO_SIGMA = 1.4826
 _SHORT = 128  # values, up to which the kernel's sort is the quicker
+_LONG = 20_000  # and from which it pays to sort only as far as the middle
 
 
 def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -23,6 +24,8 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
         planes.flags.writeable = False  # so that the kernel is compiled for one type only
         _median_of_planes(planes, scratch(1, size), middle.reshape(-1))
         return middle
+    if size >= _LONG and values.size:
+        return np.apply_along_axis(_median_of_many, 0, values)[()]
     ordered = np.array(np.moveaxis(values, 0, -1), order="C")
     ordered.sort()  # NaN goes last
     if not np.isnan(ordered[..., -1]).any():
@@ -30,6 +33,14 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     count = size - np.isnan(ordered).sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, index, -1)[..., 0] for index in ((count - 1) // 2, count // 2))
     return (low + high) / 2
+
+
+def _median_of_many(values: np.ndarray) -> Any:
+    known = values[~np.isnan(values)]
+    if not known.size:
+        return values[0]
+    known.partition(half := known.size // 2)
+    return (known[: half + known.size % 2].max() + known[half]) / 2
 
 
 @kernel

@@ -16,7 +16,8 @@ def local_median(image: np.ndarray) -> np.ndarray:
     """The median of the 5 × 5 box around each pixel."""
     boxes = sliding_window_view(np.pad(image, BOX // 2, mode="reflect"), (BOX, BOX))
     bands = (boxes[y : y + 32] for y in range(0, len(boxes), 32))
-    return np.concatenate([robust.median(band.reshape(*band.shape[:2], -1), axis=-1) for band in bands])
+    planes = (np.moveaxis(band, (2, 3), (0, 1)).reshape(BOX**2, *band.shape[:2]) for band in bands)
+    return np.concatenate([robust.median(each, axis=0) for each in planes])
 
 
 def wide_median(image: np.ndarray) -> np.ndarray:

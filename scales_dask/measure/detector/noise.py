@@ -1,5 +1,7 @@
 """The read noise of each pixel, with the 1/f noise that the reference pixels leave in it."""
 
+from functools import cache
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -76,12 +78,13 @@ def _residuals(ramps: list[Ramp], typical: float) -> tuple[np.ndarray, np.ndarra
         if len(own) == 1:  # two reads fit any line, so such ramps are compared with each other
             pairs.append(own[0] / np.float32(np.sqrt(2)))
         else:
-            residuals.append(np.einsum("rs,syx->ryx", _off_line(len(own) + 1), own))
+            residuals.append(np.tensordot(_off_line(len(own) + 1), own, 1))
     if pairs:
         residuals.append(pairs - np.mean(pairs, axis=0))
     return np.concatenate(residuals), jumped.sum(axis=0), rate
 
 
+@cache
 def _off_line(reads: int) -> np.ndarray:
     """The matrix (read, difference) from a ramp's differences to its residuals about a straight line."""
     line = np.vander(np.arange(reads), 2)

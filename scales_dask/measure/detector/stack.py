@@ -138,7 +138,8 @@ def on_border(image: np.ndarray, value: Any) -> np.ndarray:
 
 def _corrected(raw: np.ndarray, border: Border, masters: Masters) -> Ramp:
     signal = raw.astype(np.float32)
-    signal[np.isinf(signal) | (signal == border.blank)] = np.nan
+    if raw.dtype.kind == "f" or not np.isnan(border.blank):
+        signal[np.isinf(signal) | (signal == border.blank)] = np.nan
     signal -= border.offsets(np.arange(raw.shape[1])[:, None], np.arange(raw.shape[2]))
     if (first := settling.first_read(masters)) is not None:
         for read in np.flatnonzero(border.settling):

@@ -14,6 +14,11 @@ class SpotGrid(NamedTuple):
     xy: np.ndarray  # (frame, row, column, 2); NaN where no whole spot was found
     seen: np.ndarray  # (frame, row, column): whether any spot was
 
+    @property
+    def sites(self) -> np.ndarray:
+        """(site, column and row), in row-major order."""
+        return np.indices(self.seen.shape[1:])[::-1].reshape(2, -1).T
+
 
 def surface(u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
     """Products of Legendre polynomials up to a total degree, along a new last axis. The first is the constant."""

@@ -78,9 +78,9 @@ def _measure(masters: dict[float, xr.Dataset], mode: Mode, shape: tuple[int, int
     background = thermal_background(frames, shape[0])
     spots = dask.compute(*(delayed(spots_of)(frame, background) for frame in frames))
 
-    kept, spot_grid = _identify(spots, wavelengths, mode, shape, lambda k, why: _leave_out(slopes[k], why))
+    kept, spot_grid, tracks = _identify(spots, wavelengths, mode, shape, lambda k, why: _leave_out(slopes[k], why))
     wavelengths, frames, spots = wavelengths[kept], [frames[k] for k in kept], [spots[k] for k in kept]
-    optics, sites, tracks = _first_model(spot_grid, wavelengths, mode, shape, spots)
+    optics, sites = _first_model(spot_grid, tracks, wavelengths, mode, shape, spots)
     _check(tracks, optics)
     if np.abs(tracks.frame_offsets).max() < PHASE_BIAS:  # then they are not the monochromator's doing
         tracks.frame_offsets[:] = 0
@@ -136,17 +136,11 @@ def _identify(
     mode: Mode,
     shape: tuple[int, int],
     leave_out: Callable[[int, str], None],
-) -> tuple[np.ndarray, SpotGrid]:
-    """The frames that can be used, and their spots by lenslet."""
-    index: Callable[[Spots], Any] = slits.index_slits if mode.sliced else lattice.index_lattice
-    indexed, faults = {}, {}
-    for frame, found in enumerate(spots):
-        try:
-            if found.saturated:
-                raise ScanError("the spots saturate")
-            indexed[frame] = index(found)
-        except ScanError as error:
-            faults[frame] = str(error)
+) -> tuple[np.ndarray, SpotGrid, Tracks]:
+    """The frames that can be used, their spots by lenslet, and the tracks through those."""
+    found = dask.compute(*(delayed(_indexed)(delayed(each, traverse=False), mode.sliced) for each in spots))
+    faults = {frame: each for frame, each in enumerate(found) if isinstance(each, str)}
+    indexed = {frame: each for frame, each in enumerate(found) if frame not in faults}
     if len(indexed) < min(FEWEST_WAVELENGTHS, len(faults)):
         raise ScanError(f"in most frames {next(iter(faults.values()))}")
     fewest = 0.75 * len(indexed)
@@ -157,7 +151,8 @@ def _identify(
             spot_grid = slits.link_slits(list(indexed.values()), shape)
         else:
             spot_grid = lattice.link_lattices(list(indexed.values()), wavelengths[kept], mode.band, shape)
-        stray = stray_frame(wavelengths[kept], _fit_grid(spot_grid, wavelengths[kept], mode)[1].mean_track, mode.band)
+        tracks = fit_tracks(spot_grid.xy.reshape(len(kept), -1, 2), spot_grid.sites, wavelengths[kept], mode.band)
+        stray = stray_frame(wavelengths[kept], tracks.mean_track, mode.band)
         if stray is None or len(indexed) < fewest:
             break
         faults[kept[stray[0]]] = (
@@ -166,19 +161,24 @@ def _identify(
         del indexed[kept[stray[0]]]
     for frame, fault in faults.items():
         leave_out(frame, fault)
-    return kept, spot_grid
+    return kept, spot_grid, tracks
 
 
-def _fit_grid(spot_grid: SpotGrid, wavelengths: np.ndarray, mode: Mode) -> tuple[np.ndarray, Tracks]:
-    sites = np.indices(spot_grid.seen.shape[1:])[::-1].reshape(2, -1).T
-    return sites, fit_tracks(spot_grid.xy.reshape(len(wavelengths), -1, 2), sites, wavelengths, mode.band)
+def _indexed(spots: Spots, sliced: bool) -> Any:
+    """One frame's spots by their sites, or else a text that says why they have none."""
+    if spots.saturated:
+        return "the spots saturate"
+    try:
+        return slits.index_slits(spots) if sliced else lattice.index_lattice(spots)
+    except ScanError as error:
+        return str(error)
 
 
 def _first_model(
-    spot_grid: SpotGrid, wavelengths: np.ndarray, mode: Mode, shape: tuple[int, int], spots: list[Spots]
-) -> tuple[Optics, np.ndarray, Tracks]:
+    spot_grid: SpotGrid, tracks: Tracks, wavelengths: np.ndarray, mode: Mode, shape: tuple[int, int], spots: list[Spots]
+) -> tuple[Optics, np.ndarray]:
     """Optics with a Gaussian psflet, and the site of each of their lenslets."""
-    sites, tracks = _fit_grid(spot_grid, wavelengths, mode)
+    sites = spot_grid.sites
     positions = np.moveaxis(tracks.terms @ spectral_basis(wavelengths, mode.band, tracks.terms.shape[-1]).T, 0, -1)
     seen, visible = spot_grid.seen.sum(axis=0).ravel(), on_detector(positions, shape, 1).sum(axis=1)
     lit = seen >= visible / 4
@@ -211,7 +211,7 @@ def _first_model(
         radius=radius,
         fwhm=fwhm,
     )
-    return optics, sites[kept], tracks
+    return optics, sites[kept]
 
 
 def _residuals(tracks: Tracks) -> str:

@@ -141,9 +141,9 @@ def _fit(
     flat = basis.reshape(len(basis), 3, -1)
     for final in (False, True):
         weighted = flat * weight.reshape(len(basis), 1, -1)
-        normal = (weighted @ flat.swapaxes(1, 2)).astype(float)
+        normal = np.vecdot(weighted[:, None], flat[:, :, None]).astype(float)  # matmul is slow on many small matrices
         inverse = np.linalg.inv(normal + (1e-9 * normal.max() + 1e-30) * np.eye(3))
-        solution = (inverse @ (weighted @ data.reshape(len(basis), -1, 1)))[..., 0]
+        solution = np.vecdot(inverse, np.vecdot(weighted, data.reshape(len(basis), 1, -1))[:, None])
         drawn = basis[:, 0] * solution[:, 0, None, None].astype(np.float32)
         if not final:
             allowed = 0.1 * drawn + 0.02 * drawn.max(axis=(1, 2), keepdims=True)
