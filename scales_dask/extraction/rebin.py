@@ -148,6 +148,8 @@ def _sum_bin(b: int, bridges: bool, first: int, work: _Work, found: np.ndarray) 
         variance += share * share * _of(rows, r, VARIANCE)
         plain += share * share * abs(_of(rows, r, PLAIN_VARIANCE))
     width, at = high - low, b * found.shape[2] + first
+    for quantity in range(len(found)):  # the processor does not foresee stores to so many rows in turn
+        prefetch(found, quantity * plane + at + LINE)
     scale, lost = where(used > 0, width / used, 0), 0 / used  # NaN with no usable cut
     poor = where(at_most(covered, used) < USABLE_VOXEL * width, POOR, 0)
     store(found, _FLUX * plane + at, flux * scale + lost)
