@@ -1,5 +1,6 @@
 """The one way in which steps build their graphs: task by task for one exposure, and only when it is asked for."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import accumulate, pairwise, product
@@ -176,12 +177,12 @@ def _classic(array: Any) -> Array:
 
 def _pieces(chunks: tuple[int, ...], pick: int | slice | np.ndarray) -> list[tuple[int, Any]]:
     """The chunks along one axis that hold some of these indices, each with those that it holds."""
-    ends = np.cumsum((0, *chunks))
+    ends = list(accumulate(chunks, initial=0))
     if isinstance(pick, np.ndarray):
         owner = np.searchsorted(ends, pick, "right") - 1
         return [(int(chunk), pick[owner == chunk] - ends[chunk]) for chunk in np.unique(owner)]
     start, stop = pick.indices(ends[-1])[:2] if isinstance(pick, slice) else (pick, pick + 1)
-    held = np.flatnonzero((ends[1:] > start) & (ends[:-1] < stop)).tolist()
+    held = range(bisect_right(ends, start) - 1, bisect_left(ends, stop))
     return [(chunk, slice(int(max(start - ends[chunk], 0)), int(stop - ends[chunk]))) for chunk in held]
 
 
