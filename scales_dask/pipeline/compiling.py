@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -17,12 +17,34 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from numba import types
+from numba.core import event  # numba's documented Event API
 
+COMPILING = "Compiling the kernels for this machine. That can take a minute, and only the first run does it."
 LISTED = Path(__file__).with_name("kernels.json")
 MOST_PROCESSES = 6  # each takes 0.4 GB, and more would only wait for the slowest kernel
 
 
-def uncompiled(packages: Sequence[str]) -> list[str]:
+class _FirstCompilation(event.Listener):
+    """numba raises its compile event only for a kernel that is not in its cache."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self.say, self.said, self.process = say, False, os.getpid()
+
+    def on_start(self, event: object) -> None:
+        if not self.said and os.getpid() == self.process:  # a forked copy has no screen
+            self.said = True
+            self.say(COMPILING)
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+def announcing(say: Callable[[str], None]) -> AbstractContextManager[Any]:
+    """Tell the user if this process compiles a kernel."""
+    return event.install_listener("numba:compile", _FirstCompilation(say))
+
+
+def _uncompiled(packages: Sequence[str]) -> list[str]:
     """The listed kernels of these packages that could be in numba's cache, and are not."""
     listing = cache(os.listdir)
 
@@ -35,11 +57,11 @@ def uncompiled(packages: Sequence[str]) -> list[str]:
     return [name for name in _listed() if name.startswith(tuple(packages)) and is_missing(_named(name))]
 
 
-def compile_side_by_side(packages: Sequence[str], cores: int, announce: Callable[[], None]) -> None:
+def compile_side_by_side(packages: Sequence[str], cores: int, say: Callable[[str], None]) -> None:
     """Fill the cache for these packages' kernels. What fails here is compiled on first use, as it would have been."""
-    if cores < 2 or len(names := uncompiled(packages)) < 2:
+    if cores < 2 or not sys.executable or len(names := _uncompiled(packages)) < 2:
         return
-    announce()
+    say(COMPILING)
     with suppress(OSError), ExitStack() as stack:
         line = [sys.executable, "-P", "-m", __name__, stack.enter_context(TemporaryDirectory()), *names]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))}

@@ -58,7 +58,7 @@ class Executor(ExitStack):
     def compile(self, packages: Sequence[str]) -> None:
         """Have the kernels of these packages ready, if they are to run on this machine."""
         if isinstance(cores := self.start(), Cores):
-            compile_side_by_side(("core", "io", "detector", *packages), cores.count, self._log.compiling)
+            compile_side_by_side(("core", "io", "detector", *packages), cores.count, self._log.note_once)
 
     def prepare(self, count: int, needs: Iterable[Callable[[], object]]) -> None:
         """Get ready for `count` items, which have these `needs` in common. They meet for themselves any that fails.

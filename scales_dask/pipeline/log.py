@@ -19,7 +19,7 @@ from ..core.verdict import SEPARATOR
 from ..io import files
 from .ledger import DOUBTS, Outcome, State, Summary
 from .lock import locked
-from .process import COMPILING, process_ready
+from .process import process_ready
 
 REPORT, LOG = "report.html", "run.log"
 Item = TypeVar("Item")
@@ -47,16 +47,16 @@ class RunLog:
         self.listener = listener or Listener()
         self.summary = Summary()
         self._warned: set[str] = set()
+        self._noted: set[str] = set()
         self._early: list[str] = []  # lines from before there was a log
         self._file: IO[bytes] | None = None
         self._lock = RLock()
-        self._compiles = False
         self.began = time.monotonic()
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Set up the process for a run, whose warnings then come here."""
-        with process_ready(lambda line: self.compiling()), warnings_to(self.warn):
+        with process_ready(self.note_once), warnings_to(self.warn):
             yield
 
     def progress(self, title: str, items: Iterable[Item], total: int) -> Iterator[Item]:
@@ -69,11 +69,10 @@ class RunLog:
     def note(self, line: str) -> None:
         self._tell("note", line)
 
-    def compiling(self) -> None:
-        """Say, once, why the run is slow."""
-        if not self._compiles:
-            self._compiles = True
-            self.note(COMPILING)
+    def note_once(self, line: str) -> None:
+        if line not in self._noted:
+            self._noted.add(line)
+            self.note(line)
 
     def warn(self, line: str) -> None:
         with self._lock:

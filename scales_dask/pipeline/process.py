@@ -1,6 +1,5 @@
 """The little that a run must change for its whole process. Runs that overlap share it, and the last restores it."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,10 +12,9 @@ from typing import Any
 
 import dask
 from dask.base import get_scheduler
-from numba.core import event  # numba's documented Event API
 from threadpoolctl import threadpool_info, threadpool_limits
 
-COMPILING = "Compiling the kernels for this machine. That can take a minute, and only the first run does it."
+from .compiling import announcing
 
 _scheduler: ContextVar[Any] = ContextVar("scheduler", default=None)
 
@@ -85,26 +83,11 @@ def default_scheduler(scheduler: Any) -> Iterator[None]:
         _scheduler.reset(token)
 
 
-class _FirstCompilation(event.Listener):
-    """numba raises its compile event only for a kernel that is not in its cache."""
-
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self.say, self.said, self.process = say, False, os.getpid()
-
-    def on_start(self, event: object) -> None:
-        if not self.said and os.getpid() == self.process:  # a forked copy has no screen
-            self.said = True
-            self.say(COMPILING)
-
-    def on_end(self, event: object) -> None:
-        pass
-
-
 @contextmanager
 def process_ready(say: Callable[[str], None]) -> Iterator[None]:
     """Set up a process that runs our tasks: dask owns the threads, and the user hears of any compilation."""
     with _WARNING_FILTERS, _ONE_BLAS_THREAD, ExitStack() as stack:
         if any(pool["user_api"] == "blas" and pool["num_threads"] > 1 for pool in threadpool_info()):
             stack.enter_context(threadpool_limits(1, "blas"))  # this thread has set a limit, which only it may change
-        stack.enter_context(event.install_listener("numba:compile", _FirstCompilation(say)))
+        stack.enter_context(announcing(say))
         yield

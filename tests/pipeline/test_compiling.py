@@ -27,7 +27,7 @@ from scales_dask.pipeline.compiling import compile_side_by_side
 
 cores, sys.executable = int(sys.argv[1]), sys.argv[2]
 for _ in range(2):
-    compile_side_by_side(["detector.dark_flat"], cores, lambda: print("compiling"))
+    compile_side_by_side(["detector.dark_flat"], cores, lambda line: print(line.split()[0]))
 
 from scales_dask.detector.dark_flat import divide_flat, subtract_dark
 from scales_dask.detector.lanes import plain
@@ -54,7 +54,7 @@ def test_the_list_has_the_types_that_a_night_needs(tmp_path):
 
 def test_other_processes_fill_the_cache_once(tmp_path):
     said = python(SMALL, 2, sys.executable, NUMBA_CACHE_DIR=str(tmp_path))
-    assert said.split() == ["compiling", "cached", "cached", "2.5"]
+    assert said.split() == ["Compiling", "cached", "cached", "2.5"]
 
 
 def test_with_one_core_or_no_other_process_each_kernel_is_compiled_when_it_is_called(tmp_path):
