@@ -94,8 +94,6 @@ class Executor(ExitStack):
             turns, stopped = Semaphore(at_once), Event()
 
             def drive(item: Item) -> Any:
-                for source in filter(files.is_local, sources_of(item) if local else ()):
-                    page_cache.read_ahead(source)
                 with turns:
                     if stopped.is_set():
                         raise CancelledError
@@ -105,7 +103,8 @@ class Executor(ExitStack):
                         result = work(item, self._workers.scheduler_for(sources_of(item)))
                 return _ended(result)
 
-            with threads(2 * at_once, wait=local) as drivers:
+            with threads(2 * at_once, wait=local) as drivers, threads(1, wait=False) as reader:
+                items = _reading_ahead(items, sources_of, reader) if local else items
                 try:
                     yield from self._checked(windowed(drivers, drive, items, lambda: 2 * at_once))
                 except BaseException:
@@ -151,6 +150,14 @@ class Executor(ExitStack):
         if not client.nthreads():
             self._log.note("Waiting for the cluster's first worker.")
         return client
+
+
+def _reading_ahead(items: Iterable[Item], sources_of: Callable[[Item], Iterable[str]], reader: Any) -> Iterator[Item]:
+    """The items, whose files the `reader`'s thread asks the disk for, so that no item is held up or overtaken."""
+    for item in items:
+        for source in filter(files.is_local, sources_of(item)):
+            reader.submit(page_cache.read_ahead, source)
+        yield item
 
 
 def _ended(result: Any) -> Any:

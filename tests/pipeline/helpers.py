@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from benchmarks.harness import until
 from scales_dask import cli
 from scales_dask.io import files, products
 
@@ -55,10 +56,11 @@ def copied(paths, folder, **cards):
     return copies
 
 
-def meet(fault, pattern, marker=None):
+def meet(fault, pattern, marker=None, after=()):
     """In this process, let a fault strike as a file whose path matches is about to get its name.
 
-    With a `marker` file it strikes once among all processes, and the marker shows that it did.
+    With a `marker` file it strikes once among all processes, and the marker shows that it did. It waits for the files
+    `after`, which other threads may still be putting on the disk.
     """
     replace = os.replace
 
@@ -70,6 +72,7 @@ def meet(fault, pattern, marker=None):
             except FileExistsError:
                 pass
             else:
+                until(lambda: all(path.exists() for path in after), "the earlier exposures", 60)
                 _strike(fault)
         replace(source, target)
 
@@ -102,12 +105,12 @@ def _strike(fault):
         os.kill(os.getpid(), signal.Signals[fault])
 
 
-def start_command(arguments, fault, pattern, marker=None):
+def start_command(arguments, fault, pattern, marker=None, after=()):
     """Start the command in a process of its own, which will meet the fault. Its `errors` is a pipe's end."""
     context = multiprocessing.get_context("forkserver")  # which imports the package once for all such processes
     context.set_forkserver_preload(["scales_dask.pipeline.reduce", __name__])
     errors, writer = context.Pipe(duplex=False)
-    process = context.Process(target=_command, args=(list(map(str, arguments)), writer, fault, pattern, marker))
+    process = context.Process(target=_command, args=(list(map(str, arguments)), writer, fault, pattern, marker, after))
     process.start()
     writer.close()
     process.errors = errors

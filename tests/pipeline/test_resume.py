@@ -107,7 +107,8 @@ def test_after_a_fault_the_next_run_ends_as_a_clean_one(
 ):
     out = tmp_path / "out"
     arguments = ["reduce", night.folder, "-o", out, "--calibration", reduced, "--workers", 1]
-    code, errors = finish(start_command(arguments, fault, pattern))
+    earlier = [out / f"{path.stem}.zarr/zarr.json" for path in night.paths("science")[: finished - (status > 128)]]
+    code, errors = finish(start_command(arguments, fault, pattern, after=earlier))
     assert code == status, errors
     assert "Traceback" not in errors
     assert fault != "full disk" or "File too large" in errors
