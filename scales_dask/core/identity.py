@@ -16,7 +16,7 @@ VERSIONS = {
     "dark": 2,
     "flat": 1,
     "slope": 1,
-    "optics": 1,
+    "optics": 2,
     "scan": 1,
     "shift": 1,
     "lensflat": 1,

@@ -13,6 +13,7 @@ from scales_dask.core import flags
 from scales_dask.core.errors import InputError, ScalesWarning
 from scales_dask.extraction.psflet import Optics as Measured
 from scales_dask.instrument.labels import from_attrs, labels
+from scales_dask.measure.optics.frames import spots_of
 from scales_dask.measure.optics.lens_flat import measure_lens_flat
 from scales_dask.measure.optics.scan import measure_optics
 from scales_dask.simulate import Optics, Scene, Spot
@@ -157,6 +158,24 @@ def test_a_dark_lenslet_at_a_slits_end_does_not_shift_the_map():
     with pytest.warns(ScalesWarning, match="end of a slit"):
         found = measured(scan_of(optics, EVEN[::2]))
     np.testing.assert_allclose(found.on_grid(found.positions(3.5)), optics.positions(3.5), atol=0.1)
+
+
+def test_hits_on_the_reference_pixels_are_no_spots():
+    slope = scan_of(SMALL)[3]
+    frame = [slope[name].values.copy() for name in ("rate", "variance", "dq")]
+    clean = spots_of(frame, 0)
+    for edge in (np.s_[0, ::15], np.s_[-4, ::15], np.s_[::15, 3], np.s_[::15, -1]):
+        frame[0][edge] += 10 * clean.peak
+    np.testing.assert_array_equal(spots_of(frame, 0).xy, clean.xy)
+
+
+def test_a_stray_spot_in_line_with_a_slit_does_not_lengthen_it():
+    slopes = [slope.copy(deep=True) for slope in scan_of(SLICED, EVEN)]
+    for frame in (2, 9):
+        x, y = (round(each[0, 1]) for each in SLICED.positions(EVEN[frame]))  # the lowest slit's first spot
+        slopes[frame].rate.values[y, x - 19] += 3 * np.nanmax(slopes[frame].rate.values)
+    found = measured(slopes)
+    np.testing.assert_allclose(found.on_grid(found.positions(3.5)), SLICED.positions(3.5), atol=0.1)
 
 
 def test_the_lenslet_flat_is_the_throughput(bench):

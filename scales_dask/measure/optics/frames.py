@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ...core.variables import SLOPE_TYPES
 from ...extraction.weights import as_tile, weigh
+from ...instrument.geometry import BORDER
 from ...instrument.labels import exposures_of
 from ..mean_slope import mean_slope
 from .spots import Spots, find_spots
@@ -84,6 +85,7 @@ def light_of(frame: Frame, background: np.ndarray | float) -> tuple[np.ndarray, 
     """The frame less the background, a pixel's noise, and which pixels saturated. Those get a guess."""
     pixels = weigh([as_tile(0, *frame)])
     light = np.nan_to_num(frame[0] - background, posinf=0, neginf=0)
+    light[:BORDER] = light[-BORDER:] = light[:, :BORDER] = light[:, -BORDER:] = 0  # nothing has mended the hits there
     if pixels.saturated.any():
         light[pixels.saturated] = 0
         fellows = 9 * ndimage.uniform_filter(pixels.saturated.astype(np.float32), 3)  # a wider core is a brighter one

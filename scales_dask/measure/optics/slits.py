@@ -81,8 +81,11 @@ class _Start(NamedTuple):
 
 def _first_places(middle: Slit, offset: int, places: list[np.ndarray], shape: tuple[int, int]) -> list[_Start]:
     found, times = np.unique(np.concatenate(places), return_counts=True)
-    low, high = found[times > 1][[0, -1]]
-    if high - low >= PLACES:
+    for by_chance in range(1, max(len(places) // 4, 1) + 1):  # the frames in which stray spots may share a place
+        low, high = found[times > by_chance][[0, -1]]
+        if high - low < PLACES:
+            break
+    else:
         raise ScanError(f"a slit has {high - low + 1} spots, where the slicer makes {PLACES}")
     choices = []
     for first in range(high - PLACES + 1, low + 1):
