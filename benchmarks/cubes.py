@@ -97,7 +97,7 @@ def _against_products(slope: xr.Dataset, cal: Calibration, tiny: bool) -> list[R
     plain = products()[0] / (transposed @ (weight * (transposed.T @ np.ones(cube.flux.size, np.float32))))
     apart = float(np.median(np.abs(cube.flux.values[2:-2] / plain.reshape(cube.flux.shape)[2:-2] - 1)))
     assert apart < 0.02, f"the optimal cubes differ by {apart:.1%}"
-    ours, whole, theirs = alternate(given, measuring, products, rounds=1 if tiny else 15)
+    ours, whole, theirs = alternate(given, measuring, products, rounds=1 if tiny else 45)
     detail = f"{ours:.3f} s against {theirs:.3f} s; the median voxel differs by {apart:.1%}"
     return [
         Row(
