@@ -75,7 +75,7 @@ def fit_strips(
     """
     made = 0.0
     for trial in range(len(shifts)):
-        made, dx, dy = 0.0, shifts[trial, 0] - source.window.x0, shifts[trial, 1] - source.window.y0
+        made, dx, dy = 0.0, shifts[trial, 0], shifts[trial, 1] - source.window.y0
         for top in range(0, rows_of(source), LANES):
             count = _list_crossing(tracks, top - dy, work)
             saturates = count > 0 and take(source, top, work.sampling)
@@ -101,7 +101,7 @@ def _fit_strip(
         for edges in (tracks.edge_x, tracks.edge_y):
             prefetch(edges, (ahead, work.bin[ahead]))
             prefetch(edges, (ahead, work.bin[ahead] + LANES))
-        _follow(tracks, n, dx, y, rows_of(source) - top, work)
+        _follow(tracks, n, dx, source.window.x0, y, rows_of(source) - top, work)
     _clear(work)
     for n in range(count):
         i, own = tracks.order[work.crossing[n]], work.strip[n]
@@ -166,7 +166,7 @@ def _swap(last: np.ndarray, quantity: int, rows: Mask, new: Vector) -> Vector:
 
 
 @inline
-def _follow(tracks: Tracks, n: int, dx: float, y: float, rows: int, work: Work) -> None:
+def _follow(tracks: Tracks, n: int, dx: float, x0: int, y: float, rows: int, work: Work) -> None:
     """A trace's x and bin in each row, and whether it crosses the row without giving way to the trace on its right."""
     k = work.crossing[n]
     i, edge_x, edge_y, final = np.uint64(tracks.order[k]), tracks.edge_x, tracks.edge_y, tracks.edge_x.shape[1] - 2
@@ -181,7 +181,8 @@ def _follow(tracks: Tracks, n: int, dx: float, y: float, rows: int, work: Work) 
         bins = where(row > entered, b, bins)
         b, entered = b + 1, edge_y[i, after] - first if b < final else np.float32(LANES)
     beyond = at_least((tracks.ends[0, k] - y) - row, row + (y - tracks.ends[1, k]))
-    crosses, x, own = (beyond <= tracks.spill) & (row < rows), x + dx, work.strip[n]
+    x = (x + dx) - x0  # rounded on the detector, so that it is the same in every block's window
+    crosses, own = (beyond <= tracks.spill) & (row < rows), work.strip[n]
     near, other = _pass(work.last, crosses, x, beyond)
     store(own, (_X, 0), x)
     store(own, (_BIN, 0), bins)
