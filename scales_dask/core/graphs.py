@@ -139,7 +139,7 @@ class _ExposureLayer(Layer):
     def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> Any:
         wanted = [key for key in keys if isinstance(key, tuple) and key[0] in self.chunks]
         if not wanted:  # dask asks once for each variable, and the first answer served them all
-            return self, {}
+            return MaterializedLayer({}), {}
         exposures = sorted({key[1 : 1 + len(self.leading)] for key in wanted})
         tasks, kept = self._tasks_of(exposures), set()
         while wanted:
