@@ -198,8 +198,6 @@ class Calibrator:
     def _measure(self, work: Mapping[int, Measurement]) -> Iterator[tuple[int, Measured]]:
         if not (work and self.executor):
             return
-        spectral = any(each.frames[0].camera == "IFS" for each in work.values())
-        self.executor.compile(["measure", "extraction"] if spectral else ["measure.detector"])
         indices = {id(each): index for index, each in work.items()}
         with closing(self.executor.each(measure_part, work.values(), len(work))) as ended:
             for each, future in ended:

@@ -14,7 +14,6 @@ from dask.system import CPU_COUNT
 
 from ..core.errors import InputError, warnings_to
 from ..io import files, page_cache
-from .compiling import compile_side_by_side
 from .cores import GRAPHS_AT_ONCE, Cores, done, threads
 from .options import Resources
 from .process import current_client
@@ -54,11 +53,6 @@ class Executor(ExitStack):
             self._scheduler.check()
         elif getattr(self._scheduler, "status", "running") != "running":
             raise _lost()
-
-    def compile(self, packages: Sequence[str]) -> None:
-        """Have the kernels of these packages ready, if they are to run on this machine."""
-        if isinstance(cores := self.start(), Cores):
-            compile_side_by_side(("core", "io", "detector", *packages), cores.count, self._log.note_once)
 
     def prepare(self, count: int, needs: Iterable[Callable[[], object]]) -> None:
         """Get ready for `count` items, which have these `needs` in common. They meet for themselves any that fails.

@@ -159,7 +159,6 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
     first = plan.job(pending[0].source)
-    executor.compile(["extraction"] if first.methods else [])
     executor.prepare(len(pending), needs_of(first))
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
