@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import flags, memory
+from ..core import flags
 from ..core.compiled import inline, inner, kernel
 from ..instrument.geometry import BORDER
 from .lanes import Slope, f32, plain, u64
@@ -58,16 +58,12 @@ def filled_band(rows: slice, fill: str | None, spans: list[slice], tiles: list[S
     """Some rows with their bad pixels filled, from the tiles that cover them and their halo, at these spans of rows."""
     start, stop = max(rows.start - HALO[fill], 0), rows.stop + HALO[fill]
     cuts = [slice(max(start - span.start, 0), stop - span.start) for span in spans]
-    band = [_joined([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)]) for k in range(3)]
+    band = [np.concatenate([tile[k][cut] for tile, cut in zip(tiles, cuts, strict=True)]) for k in range(3)]
     own, dq = slice(rows.start - start, rows.stop - start), band[2]
     if fill:
         targets = flagged(dq[own].ravel(), flags.DO_NOT_USE) + own.start * dq.shape[1]
         _fill(*band, targets, _GAUSSIAN if fill == "gaussian" else None)
     return tuple(image[own] for image in band)
-
-
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate(pieces, out=memory.empty((sum(map(len, pieces)), pieces[0].shape[1]), pieces[0].dtype))
 
 
 @kernel

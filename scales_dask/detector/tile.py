@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import flags, memory
+from ..core import flags
 from ..core.errors import warn
 from ..core.vectors import LANES, scratch
 from . import coupling, linearity, lost_reads, polynomials, seeing, settling, spill
@@ -108,7 +108,7 @@ def fit(tile: Tile, likelihood: bool, keep: bool = False) -> tuple[Slope, np.nda
         slope, ends, record = fit(_widened(tile, width + -width % LANES), likelihood, keep)
         *images, ends, record = (np.ascontiguousarray(array[..., :width]) for array in (*slope, ends, record))
         return tuple(images), ends, record
-    slope = tuple(memory.empty((height, width), dtype) for dtype in (f32, f32, flags.DTYPE))
+    slope = tuple(np.empty((height, width), dtype) for dtype in (f32, f32, flags.DTYPE))
     ends, record = np.empty((height, width), np.uint16), np.empty((4, reads, width * keep), f32)
     fit_strips(tile, likelihood, scratch(len(Strip._fields) - 1, reads), slope, ends, record)
     return slope, ends, record

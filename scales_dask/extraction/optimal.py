@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.vectors import LANES
 from .kernels.cuts import QUANTITIES, WORKING, Cuts, Tracks, Work, fit_strips
-from .kernels.memory import borrowed, empty, zeros
+from .kernels.memory import empty, zeros
 from .kernels.profiles import sampling_for
 from .kernels.strips import Source
 from .traces import Traces
@@ -65,7 +65,7 @@ def _room(traces: Traces, top: int) -> Cuts:
         np.floor((edges[:, end] + (traces.shift[1] - top + more)) / LANES) for end, more in ((0, -margin), (-1, margin))
     )
     length = LANES * (int((high - low).max(initial=0)) + 1)
-    values = borrowed((len(edges) + 2, QUANTITIES, length))  # vectors may reach beyond the first and the last
+    values = empty((len(edges) + 2, QUANTITIES, length))  # vectors may reach beyond the first and the last
     values.fill(0)
     return Cuts(top + LANES * low.astype(int), values[1:-1])
 

@@ -13,7 +13,6 @@ from dask.array.core import Array, normalize_chunks
 from dask.task_spec import Task
 from xarray.core import indexing
 
-from ..core import memory
 from ..core.graphs import Chunks, Graph, lazy_arrays, spans
 from ..core.identity import digest
 from .fits.images import Image
@@ -59,7 +58,7 @@ class Section:
         for axis, length in zip(leading, self.image_shape, strict=False):
             planes = [plane * length + index for plane in planes for index in axis]
         is_run = isinstance(columns, range) and columns.step == 1
-        out = memory.empty((len(self.images), len(planes), len(rows), len(columns)), self.dtype)
+        out = np.empty((len(self.images), len(planes), len(rows), len(columns)), self.dtype)
         for image, target in zip(self.images, out, strict=True) if out.size else ():
             across, done = slice(columns[0], columns[-1] + 1) if is_run else np.array(columns), 0
             for run in _runs(rows):

@@ -14,7 +14,7 @@ from ...core.compiled import inline, kernel
 from ...core.vectors import Vector, prefetch, store, total
 from ..traces import Tables
 from ..window import NOWHERE, Window
-from .memory import borrowed, zeros
+from .memory import empty, zeros
 from .splines import apply_taps, places_of, taps
 from .vectors import LANES, load, splat
 
@@ -43,7 +43,7 @@ def build_columns(tables: Tables, shift: np.ndarray, within: Window) -> tuple[Co
     if present.any():
         window = Window(int(rows.min()), int(rows.max()) + 1, int(left.min()), int(left.max()) + tables.width)
     ribbon = (rows - window.y0) * window.shape[1] + left - window.x0
-    columns = Columns(borrowed((*x.shape, (2 * reach + 1) * tables.width)), start, ribbon, span, tables.pieces)
+    columns = Columns(empty((*x.shape, (2 * reach + 1) * tables.width)), start, ribbon, span, tables.pieces)
     steps = tables.stamps.shape[1]
     sampled = zeros((2 * reach + 2, steps, 2 * tables.width))  # zeros lie either side of each row's values
     _draw(tables.stamps, tables.field[present], x, y, left, columns, tuple(range(steps)), sampled)
