@@ -11,6 +11,8 @@ from typing import Any
 import numba as nb
 from numba.extending import register_jitable
 
+from .kernel_cache import with_cache
+
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
@@ -20,10 +22,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     numba's cache notices changes to the kernel's own file only, so its name says what that file builds on.
     """
     function.__qualname__ += "_" + _fingerprint(function.__module__)
-    try:
-        return nb.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # the install and the home folder are both read-only
-        return nb.njit(**_OPTIONS)(function)
+    return with_cache(nb.njit(**_OPTIONS)(function), function)
 
 
 @cache
