@@ -26,11 +26,11 @@ class Exposure:
     frame_time: float  # seconds between reads
     mjd: float | None = None
     wavelength: float | None = None  # the monochromator's, in µm, in the band or not; None if its lamp was off
-    target: str = ""
+    target: str = ""  # the telescope's, else the observer's
     ra: float | None = None  # degrees, like the angles below
     dec: float | None = None
-    position_angle: float | None = None  # PA, else PARANG
-    parallactic_angle: float | None = None
+    position_angle: float | None = None  # PA, else the rotator's or the parallactic angle, at mid-exposure
+    parallactic_angle: float | None = None  # at the start
     north_angle: float | None = None  # clockwise from +y: the position angle and the user's offset
     plate_scale: float | None = None  # arcseconds a pixel of the imager, or a lenslet
     airmass: float | None = None
@@ -39,6 +39,7 @@ class Exposure:
     identity: str = ""  # changes when the file or a keyword set for it does
     applied: str = ""  # the corrections that its rates have had, such as "dark,flat,fill"
     header_error: str = ""  # why the header does not tell the kind, the camera or the mode; they are then empty
+    object_name: str = ""  # the observer's label, which an offset sky has in place of the target's
 
     def checked(self) -> "Exposure":
         """The exposure, for a step that needs its set-up. Raises InputError if the header does not tell that."""
@@ -46,6 +47,16 @@ class Exposure:
             cause, _, remedy = self.header_error.rpartition("; ")
             raise (NotScalesError if cause.startswith(NOT_SCALES) else InputError)(self.source, cause, remedy)
         return self
+
+    @property
+    def seconds(self) -> float:
+        """The exposure time; 0 if it is unknown."""
+        return (self.reads or self.fitted_reads or 0) * self.frame_time
+
+    @property
+    def middle(self) -> float | None:
+        """The modified Julian date at mid-exposure."""
+        return None if self.mjd is None else self.mjd + self.seconds / 2 / 86400
 
     @property
     def view(self) -> dict[str, Any]:

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
 from ..core.errors import InputError, NotScalesError, collected_warnings, warn
 from ..core.variables import TextList
-from . import geometry, values
+from . import geometry, observatory, values
 from .exposure import NOT_SCALES, Camera, Exposure, Kind
 from .modes import IMAGER, MODES, POLARISING, Mode
 
@@ -32,6 +33,7 @@ _OWN_KEYWORDS = ("IFSMODE", "MODSLNAM", "DSPRSNAM", "IMGFW2N", "MCLOCK")
 _OWN_NAME = re.compile(r"s[si](\d{6}_\d{5}|\.\d{8}\.)", re.IGNORECASE)
 _CLOCK_TIMES = ("UTC", "UT", "TIME-OBS")
 _NOTHING = {"", "N/A", "NA", "NONE", "NULL", "NAN", "UNKNOWN", "UNDEFINED"}
+_SKY = re.compile(r"(?<![a-z])sky(?![a-z])", re.IGNORECASE)
 _NANOMETRES = (700, 8000)  # any monochromator's setting; one in µm or Å lies outside
 
 
@@ -52,9 +54,7 @@ def describe(attrs: Attrs) -> Exposure:
         cause = f"IMTYPE {text(attrs, 'IMTYPE')!r} is for the spectrograph, but CAMERA is the imager"
         raise InputError(source, cause, "correct one with --set, or leave the file out")
     mode = _mode(attrs) if camera == "IFS" and kind in ("scan", "lensflat", "science") else None
-    parallactic, position = (_optional(attrs, key, values.angle) for key in ("PARANG", "PA"))
-    position = parallactic if position is None else position
-    return Exposure(
+    exposure = Exposure(
         **file_facts(attrs),
         kind=kind,
         camera=camera,
@@ -64,14 +64,36 @@ def describe(attrs: Attrs) -> Exposure:
         mjd=values.to_the_millisecond(day) if (day := _date(attrs)) else None,
         wavelength=_wavelength(attrs) if kind == "scan" else None,
         target=text(attrs, "TARGNAME") or text(attrs, "OBJECT"),
+        object_name=text(attrs, "OBJECT"),
         ra=_optional(attrs, "RA", lambda value: _within(values.angle(value, hours=True), 0, 360)),
         dec=_optional(attrs, "DEC", lambda value: _within(values.angle(value), -90, 90)),
-        position_angle=position,
-        parallactic_angle=parallactic,
-        north_angle=None if position is None else position + angle_offset(attrs),
+        parallactic_angle=_parallactic_angle(attrs),
         plate_scale=plate_scale(attrs, camera),
         airmass=_optional(attrs, "AIRMASS", lambda value: _within(values.number(value), 0.99, 40)),
     )
+    if (position := _position_angle(attrs, exposure)) is None:
+        return exposure
+    return replace(exposure, position_angle=position, north_angle=position + angle_offset(attrs))
+
+
+def is_called(facts: Mapping[str, Any], name: str) -> bool:
+    """Whether TARGNAME or OBJECT is this name. `facts` are the fields of an `Exposure`."""
+    return bool(plain_name(name)) and plain_name(name) in map(plain_name, (facts["target"], facts.get("object_name")))
+
+
+def plain_name(name: str | None) -> str:
+    """A target's name without its case and spaces. A hyphen counts only as the sign in a name like BD-12 345."""
+    return re.sub(r"[\s_]", "", re.sub(r"^(hd|hr|hip|gj|gl|ngc)\s*-", r"\1", (name or "").strip().casefold()))
+
+
+def is_offset_sky(facts: Mapping[str, Any]) -> bool:
+    """Whether OBJECT calls an exposure a sky, while TARGNAME is still the star's."""
+    return bool(_SKY.search(facts.get("object_name") or "")) and not _SKY.search(facts["target"])
+
+
+def without_skies(records: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """These products' records without the offset skies, unless the name by which they were chosen is a sky's."""
+    return {key: each for key, each in records.items() if _SKY.search(name) or not is_offset_sky(each["exposure"])}
 
 
 def file_facts(attrs: Attrs) -> dict[str, Any]:
@@ -108,6 +130,7 @@ def restated(attrs: Attrs, stated: Exposure, exposure: Exposure) -> dict[str, An
     e, date = exposure, values.iso_date(exposure.mjd) if exposure.mjd and exposure.mjd != stated.mjd else None
     turned = None if e.north_angle is None or e.position_angle is None else e.north_angle - e.position_angle
     timing = {"NREADS": e.reads, "EXPTIME": e.reads * e.frame_time} if e.reads and e.frame_time else {}
+    angles = {"PA": e.position_angle, "PARANG": e.parallactic_angle, "PARANTEL": None}
     spellings: dict[tuple[str, ...], dict[str, Any]] = {
         ("camera", "mode"): setup_cards(e.camera, e.mode),
         ("kind",): {"IMTYPE": next((key for key, kind in KINDS.items() if kind == e.kind), None)},
@@ -116,9 +139,9 @@ def restated(attrs: Attrs, stated: Exposure, exposure: Exposure) -> dict[str, An
         ("reads", "frame_time"): timing,
         ("mjd",): {"DATE-OBS": date, "MJD": e.mjd, "MJD-OBS": None, "UTC": None, "UT": None, "TIME-OBS": None},
         ("wavelength",): {"MONOWAVE": e.wavelength and 1000 * e.wavelength},
-        ("target",): {"OBJECT": e.target, "TARGNAME": e.target if "TARGNAME" in attrs else None},
+        ("target", "object_name"): _name_cards(attrs, stated, e),
         ("ra", "dec"): {"RA": e.ra, "DEC": e.dec},
-        ("position_angle", "parallactic_angle"): {"PA": e.position_angle, "PARANG": e.parallactic_angle},
+        ("position_angle", "parallactic_angle"): angles,
         ("north_angle",): {"PAOFFSET": turned or None},
         ("plate_scale",): {"SKYSCALE": e.plate_scale},
         ("airmass",): {"AIRMASS": e.airmass},
@@ -128,6 +151,13 @@ def restated(attrs: Attrs, stated: Exposure, exposure: Exposure) -> dict[str, An
         if any(getattr(stated, field) != getattr(e, field) for field in fields):
             cards |= spelling
     return {key: value for key, value in cards.items() if value is not None}
+
+
+def _name_cards(attrs: Attrs, stated: Exposure, exposure: Exposure) -> dict[str, Any]:
+    """An OBJECT that only repeated the target follows it."""
+    label = exposure.object_name or stated.object_name
+    label = exposure.target if label in ("", stated.target) else label
+    return {"OBJECT": label, "TARGNAME": exposure.target if "TARGNAME" in attrs or label != exposure.target else None}
 
 
 def is_scales(attrs: Attrs) -> bool:
@@ -149,6 +179,42 @@ def text(attrs: Attrs, key: str) -> str:
 def angle_offset(attrs: Attrs) -> float:
     """Degrees to add to the header's angle to get the position angle of +y. Users set it as PAOFFSET."""
     return _required(attrs, "PAOFFSET", values.angle, "DEGREES") if text(attrs, "PAOFFSET") else 0.0
+
+
+def _parallactic_angle(attrs: Attrs) -> float | None:
+    """PARANTEL, else PARANG; but a PARANG that the user has set comes first."""
+    corrected = attrs.get("corrected", ())
+    keys = ("PARANG", "PARANTEL") if "PARANG" in corrected and "PARANTEL" not in corrected else ("PARANTEL", "PARANG")
+    angles = (_optional(attrs, key, values.angle) for key in keys)
+    return next((angle for angle in angles if angle is not None), None)
+
+
+def _position_angle(attrs: Attrs, exposure: Exposure) -> float | None:
+    """PA, else what the rotator makes of the sky at mid-exposure. With no ROTMODE it is taken to hold the pupil."""
+    if (stated := _optional(attrs, "PA", values.angle)) is not None:
+        return stated
+    if not (mode := _letters(text(attrs, "ROTMODE"))):
+        return _at_mid_exposure(attrs, exposure)
+    rotator, zero = (_optional(attrs, key, values.angle) for key in ("ROTPOSN", "INSTANGL"))
+    if mode not in ("POSITIONANGLE", "VERTICALANGLE"):
+        cause = f"ROTMODE is {text(attrs, 'ROTMODE')!r}, which holds neither the sky nor the pupil"
+    elif rotator is None:
+        cause = "ROTMODE comes with no ROTPOSN"
+    else:
+        sky = 0.0 if mode == "POSITIONANGLE" else _at_mid_exposure(attrs, exposure)
+        return None if sky is None else sky + rotator - (zero or 0.0)
+    if exposure.kind == "science":
+        warn(f"{source_of(attrs)}: {cause}, so north is unknown; --set PA=DEGREES gives it", harmless=True)
+    return None
+
+
+def _at_mid_exposure(attrs: Attrs, exposure: Exposure) -> float | None:
+    """The parallactic angle, which the header gives for the start."""
+    start, e = exposure.parallactic_angle, exposure
+    if start is None or e.dec is None:
+        return start
+    seconds = e.seconds or _optional(attrs, "EXPTIME", values.number) or 0.0
+    return start + observatory.sky_turn(start, seconds / 2, e.ra, e.dec, e.mjd, e.airmass)
 
 
 def plate_scale(attrs: Attrs, camera: Camera) -> float:

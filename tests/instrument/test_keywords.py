@@ -26,7 +26,7 @@ CLEAN = describe(attrs())
 def test_the_clean_header():
     facts = ("/raw/a.fits", "science", "IFS", "5.0 MHz", "LowRes-L", "", (24, 40), 4, 2.0, 61395.1875, None, "HR 8799")
     angles = (pytest.approx(346.869667), pytest.approx(21.13425), -15.5, -15.5, -15.5)
-    assert Exposure(*facts, *angles, plate_scale=0.02, name="a", identity="0123") == CLEAN
+    assert Exposure(*facts, *angles, plate_scale=0.02, name="a", identity="0123", object_name="HR 8799") == CLEAN
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_the_clean_header():
         {"MODSLNAM": "LOWRES", "DSPRSNAM": "l prism"},
         {"MODSLNAM": None, "DSPRSNAM": None},
         *({"MODSLNAM": None, "DSPRSNAM": name} for name in ("L", "Prism", "Prism-L")),
-        {"TARGNAME": "HR 8799", "OBJECT": "a comment"},
+        {"TARGNAME": "HR 8799", "OBJECT": "HR 8799"},
         *({"PARANG": angle} for angle in ("-15.5", " -15:30:00", "-15d30m", "-15.5 deg", "-1.55D1")),
         *(
             {"RA": ra}
