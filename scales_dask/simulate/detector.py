@@ -35,6 +35,7 @@ _ROUGH = {  # in read noises
     "channel_noise": 0.4,
 }
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+_REAL_LOSS = 0.34  # the share of its signal that a ramp of SCALES, in SCALES-DRP's docs, has lost when it is full
 _ROW_PAUSE = 12  # pixel times between one row and the next
 
 
@@ -61,6 +62,7 @@ class Detector:
     channel_drift: float = 3.0  # of each channel from read to read; odd and even columns differ by a third of it
     flicker: float = 2.0  # rms of the 1/f noise
     nonlinearity: float = 0.06  # the share of the signal that a full pixel loses
+    real_bend: bool = False  # in place of that, the response falls smoothly to nothing, as in the laboratory
     dark_current: float = 0.3  # DN/s
     flat_scatter: float = 0.015
     cross_hatch: float = 0.04  # its depth
@@ -204,11 +206,14 @@ class Detector:
             if self.coupling:
                 zero += self._coupled(np.minimum(charge, self._capacity))
             zero[unstable] += 12 * self.read_noise * rng.integers(0, 2, unstable[0].size)  # telegraph noise
-            _read_out(ramp[read], charge, self._capacity, self._loss, zero, self.noise, float(self.top), rng)
+            curve = self._capacity, self._loss, bool(self.real_bend)
+            _read_out(ramp[read], charge, *curve, zero, self.noise, float(self.top), rng)
         return ramp
 
     @cached_property
     def _loss(self) -> np.ndarray:
+        if self.real_bend:
+            return _REAL_LOSS * (1 + 0.02 * self._normal("nonlinearity"))
         return self.nonlinearity * (1 + 0.08 * self._normal("nonlinearity"))
 
     @cached_property
@@ -289,6 +294,7 @@ def _read_out(
     charge: np.ndarray,
     capacity: np.ndarray,
     loss: np.ndarray,
+    real_bend: bool,
     zero: np.ndarray,
     noise: np.ndarray,
     top: float,
@@ -297,5 +303,9 @@ def _read_out(
     for y in range(read.shape[0]):
         for x in range(read.shape[1]):
             fill = min(charge[y, x] / capacity[y, x], 1.0)
-            signal = capacity[y, x] * fill * (1 - loss[y, x] * fill * (0.6 + 0.4 * fill**3))
+            if real_bend:  # these two terms lose `loss` at the full well, and leave no response there
+                lost = (2 * loss[y, x] - 0.5) * fill + (0.5 - loss[y, x]) * fill**3
+            else:
+                lost = loss[y, x] * fill * (0.6 + 0.4 * fill**3)
+            signal = capacity[y, x] * fill * (1 - lost)
             read[y, x] = min(max(zero[y, x] + signal + noise[y, x] * rng.standard_normal() + 0.5, 0.0), top)

@@ -213,3 +213,11 @@ def test_the_median_is_numpys(size):
 
 def test_a_stack_of_six_is_clipped():
     assert robust.clipped_mean(np.array([9.0, 10, 11, 9.5, 10.5, 500])) == 10
+
+
+@pytest.mark.parametrize(("reads", "gain", "seed"), [(20, 25.0, 0), (80, 25.0, 1), (20, 40.0, 2), (30, 7.0, 3)])
+def test_flats_that_bend_as_the_real_ramp_does_give_the_gain(reads, gain, seed):
+    detector = Detector((96, 96), seed=seed, gain=gain, real_bend=True)
+    parts = measure(afternoon(detector, bias=4, darks=3, flats=5, fill=1.9, reads=reads))
+    assert parts["response"].attrs["gain"] == pytest.approx(gain, rel=0.04)
+    assert max(abs(rate_error(detector, parts, share)) for share in (0.3, 0.9, 1.5)) < 0.007

@@ -148,8 +148,10 @@ def _first_read(sample: list[Ramp], members: list[int], top: np.ndarray) -> int:
         return 0
     steps = np.diff(np.mean([sample[index].signal[:7] for index in members], axis=0), axis=0)
     rise = robust.median(steps.reshape(len(steps), -1), axis=1)
-    expected = np.polyfit(np.arange(SETTLING_READS, len(rise)), rise[SETTLING_READS:], 1)[1]
-    return SETTLING_READS if abs(rise[0] - expected) > SETTLING_SHARE * expected else 0
+    # A line through the later rises misses the first if the ramp bends strongly, and a parabola if they are noisy.
+    later = np.arange(SETTLING_READS, len(rise))
+    expected = np.array([np.polyfit(later, rise[later], degree)[-1] for degree in (1, 2)])
+    return SETTLING_READS if (np.abs(rise[0] - expected) > SETTLING_SHARE * expected).all() else 0
 
 
 def _normal_equations(

@@ -7,6 +7,7 @@ from ...calibration.parts import Parts
 from ...core import robust
 from ...core.errors import InputError
 from ...detector import coupling
+from ...detector.linearity import TERMS
 from . import fellows, linearity
 from .gain import photon_transfer
 from .masters import level_at_reset
@@ -54,10 +55,10 @@ def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | N
         warn(frames, "the flats have too few reads to measure the linearity well", "take flats of 15 reads or more")
 
     sample_top = stack.sampled(top)
-    gain = photon_transfer(sample, sample_top, noise, stack.name)
+    # The gain and the linearity each need the other, so both are measured twice.
+    gain = photon_transfer(sample, sample_top, np.zeros(TERMS), noise, stack.name)
     rough = linearity.fit_detector(sample, sample_top, noise, gain)
-    straight = [Ramp(linearity.apply(ramp.signal, sample_top, rough.mean), ramp.frame_time) for ramp in sample]
-    gain = photon_transfer(straight, sample_top, noise, stack.name)
+    gain = photon_transfer(sample, sample_top, rough.mean, noise, stack.name)
     model = linearity.fit_detector(sample, sample_top, noise, gain)
     model = model._replace(errors=linearity.channel_errors(sample, sample_top, model))
     curves, withheld = stack.map(_fit_pixels, pedestal, Image(top), model)
