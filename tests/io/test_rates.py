@@ -60,12 +60,21 @@ def test_rates_need_no_exposure_time_and_may_be_integers_with_a_leading_axis(tmp
 
 @pytest.mark.parametrize("name", ["a_L1.fits", "a_L1.fits.gz"])
 def test_errors_and_the_flags_that_mean_the_same_come_along(tmp_path, name):
-    bits = np.arange(48, dtype=np.uint32).reshape(6, 8) + 2**31
+    bits = np.arange(48, dtype=np.uint32).reshape(6, 8)
     extensions = [fits.ImageHDU(v, name=n) for n, v in (("UNCERT", RATE / 4), ("CHISQ", RATE), ("DQ", bits))]
     rates = open_reads(write_rates(tmp_path / name, [DRP_STEP], extensions), chunks={"y": 4})
     assert rates["variance"].chunks == rates["dq"].chunks == ((4, 2), (8,))
     np.testing.assert_array_equal(rates["variance"], RATE**2 / 16)
-    np.testing.assert_array_equal(rates["dq"], bits & 3)  # SCALES-DRP's 4 is a saturated neighbour, not a jump
+    np.testing.assert_array_equal(rates["dq"], bits & 1 | (bits & 4) // 2)  # its 4 is our 2, even in rows with no 32
+
+
+@pytest.mark.parametrize("other", [4, 4 + 2**31, 32 + 1024])
+def test_flags_whose_meaning_the_file_does_not_show_are_left_out_and_named(tmp_path, other):
+    bits = np.full(RATE.shape, 2, np.uint32)
+    bits[0, :2] = 1, other
+    rates = open_reads(write_rates(tmp_path / "a_L1.fits", [DRP_STEP], [fits.ImageHDU(bits, name="DQ")]))
+    with pytest.warns(ScalesWarning, match="a_L1.fits: its DQ does not show which flag means saturated"):
+        np.testing.assert_array_equal(rates["dq"].compute(scheduler="sync"), bits == 1)
 
 
 @pytest.mark.parametrize("index", [0, np.s_[:1]])

@@ -20,6 +20,9 @@ _HISTORY = {
     "fill": r"bad pixel correction applied|bpmat",
 }
 _DRP_HISTORY = r"scalesdrp|1/f correction applied"
+# Its flags at commit 2bc3b09. The last three say that the linearity correction failed, in two ways, or was applied.
+_DRP_SATURATED, _DRP_LINEARITY_APPLIED = 4, 32
+_DRP_LINEARITY_FLAGS = 8 | 16 | _DRP_LINEARITY_APPLIED
 
 
 def is_our_product(attrs: Mapping[str, Any]) -> bool:
@@ -99,26 +102,65 @@ class PerSecond:
 
 
 @dataclass(frozen=True)
-class Converted:
-    """An UNCERT extension as variances, or a DQ extension as those of its bits that are in `mask`."""
+class Squared:
+    """An UNCERT extension as variances."""
 
     image: Image
-    mask: int | None = None
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.float32 if self.mask is None else flags.DTYPE)
+    dtype = np.dtype(np.float32)
 
     def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
         self.image.read(planes, rows, columns, stored := np.empty(out.shape, self.image.dtype))
-        if self.mask is None:
-            out[...] = stored.astype(np.float32, copy=False) ** 2
-        else:
-            out[...] = np.nan_to_num(stored, nan=flags.DO_NOT_USE).astype(np.int64) & self.mask
+        out[...] = stored.astype(np.float32, copy=False) ** 2
+
+
+@dataclass(frozen=True)
+class OwnFlags:
+    """The DQ extension of one of our products."""
+
+    image: Image
+    dtype = np.dtype(flags.DTYPE)
+
+    def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
+        out[...] = _bits(self.image, planes, rows, columns, out.shape) & sum(flags.NAMES)
+
+
+@dataclass(frozen=True)
+class ForeignFlags:
+    """The DQ extension of another program's file, as our flags.
+
+    SCALES-DRP has had two sets of flags. In both, 1 is a bad pixel. In one, 2 is a saturated pixel and 4 its neighbour.
+    In the other, 2 is "no linearity correction" and 4 is saturated, and only that one goes on to 8, 16 and 32.
+    """
+
+    image: Image
+    shape: tuple[int, int]
+    source: str
+    dtype = np.dtype(flags.DTYPE)
+
+    def read(self, planes: Sequence[int], rows: slice, columns: slice | np.ndarray, out: np.ndarray) -> None:
+        whole = _bits(self.image, planes, slice(0, self.shape[0]), slice(0, self.shape[1]), (len(out), *self.shape))
+        in_use, bits = int(np.bitwise_or.reduce(whole, axis=None)), whole[:, rows, columns]
+        ours = bits & flags.DO_NOT_USE
+        if in_use & _DRP_LINEARITY_FLAGS and in_use < 2 * _DRP_LINEARITY_APPLIED:
+            ours[bits & _DRP_SATURATED > 0] |= flags.SATURATED
+        elif in_use & ~flags.DO_NOT_USE:
+            cause = "its DQ does not show which flag means saturated, so only the flag 1, a bad pixel, is used"
+            warn(f"{self.source}: {cause}; reduce the raw file to have the others", harmless=True)
+        out[...] = ours
+
+
+def _bits(image: Image, planes: Sequence[int], rows: slice, columns: Any, shape: tuple[int, ...]) -> np.ndarray:
+    image.read(planes, rows, columns, stored := np.empty(shape, image.dtype))
+    return np.nan_to_num(stored, nan=flags.DO_NOT_USE).astype(np.int64)
 
 
 def errors_and_flags(images: Mapping[str, Image], attrs: Mapping[str, Any]) -> dict[str, Image]:
-    """Any `variance` and `dq`. SCALES-DRP's first two bits mean what ours do, and its others are dropped."""
-    mask = sum(flags.NAMES) if is_our_product(attrs) else flags.DO_NOT_USE | flags.SATURATED
-    wanted = (("variance", "UNCERT", None), ("dq", "DQ", mask))
-    return {name: Converted(images[key], bits) for name, key, bits in wanted if key in images}
+    """Any `variance` and `dq`."""
+    found: dict[str, Image] = {}
+    if "UNCERT" in images:
+        found["variance"] = Squared(images["UNCERT"])
+    if "DQ" in images and is_our_product(attrs):
+        found["dq"] = OwnFlags(images["DQ"])
+    elif "DQ" in images:
+        found["dq"] = ForeignFlags(images["DQ"], tuple(attrs["frame_shape"]), attrs["source"])
+    return found
