@@ -40,6 +40,7 @@ class Exposure:
     applied: str = ""  # the corrections that its rates have had, such as "dark,flat,fill"
     header_error: str = ""  # why the header does not tell the kind, the camera or the mode; they are then empty
     object_name: str = ""  # the observer's label, which an offset sky has in place of the target's
+    window: str = ""  # its place on the detector, as `window.Window` spells it; empty for a full frame
 
     def checked(self) -> "Exposure":
         """The exposure, for a step that needs its set-up. Raises InputError if the header does not tell that."""
@@ -61,4 +62,4 @@ class Exposure:
     @property
     def view(self) -> dict[str, Any]:
         """What a sky must share with an exposure to be subtracted from it."""
-        return {"camera": self.camera, "shape": self.shape, "mode": self.mode, "filter": self.filter}
+        return {name: getattr(self, name) for name in ("camera", "shape", "window", "mode", "filter")}

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ..core.errors import InputError, NotScalesError, collected_warnings, warn
 from ..core.variables import TextList
-from . import geometry, observatory, values
+from . import geometry, observatory, values, window
 from .exposure import NOT_SCALES, Camera, Exposure, Kind
 from .modes import IMAGER, MODES, POLARISING, Mode
 
@@ -104,6 +104,7 @@ def file_facts(attrs: Attrs) -> dict[str, Any]:
         "name": str(attrs.get("stem", "")),
         "identity": str(attrs.get("identity", "")),
         "shape": (int(ny), int(nx)),
+        "window": window.window_of(attrs),
         "reads": int(attrs.get("reads", 0)),
         "frame_time": float(attrs.get("frame_time", 0)),
         "fitted_reads": None if attrs.get("reads") else _optional(attrs, "NREADS", values.number),
