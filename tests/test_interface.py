@@ -17,7 +17,7 @@ MANUAL = Path(__file__).parent.parent / "docs"
 RUN = "calibration=None, skip=(), skip_wavelengths=(), keywords=None, workers=None, overwrite=False"
 FUNCTIONS = {
     "calibrate": f"raw, out=None, *, {RUN}",
-    "combine": "exposures, response=None, *, centre=None, edge=None, keep=()",
+    "combine": "exposures, response=None, *, centre=None, edge=None, keep=(), align=None",
     "extract": "slope, cal, method='chi2', *, bins=None, bounds='paper', shift=None, block=None, sky=None, "
     "residuals=False, skip=()",
     "fit_ramps": "reads, cal=None, *, read_noise=None, gain=None, reference_pixels=True, fill='median', "
@@ -50,7 +50,7 @@ FLAGS = {
     "status": "--json --verify",
     "export": "-o --out --for --method --centre --calibration --sky --standard --spectrum --band --keep",
     "combine": "-o --out --workers --scheduler --cluster --adaptive --target --sky --standard --spectrum --band --keep "
-    "--method --centre --edge --no-edge",
+    "--method --centre --edge --no-edge --align",
 }
 READS = "INSTRUME CAMERA IFSMODE IMTYPE EXPTIME source stem frame_shape identity reads frame_time"
 SLOPE = f"{READS} CALBIAS CALRESP CALNOISE CALDARK CALFLAT applied missing GAIN RAMPFIT STRIPE2 STRIPE20"

@@ -21,6 +21,10 @@ Method = Annotated[str | None, Option(metavar="chi2|optimal", help="Which cubes 
 Centre = Annotated[
     tuple[float, float] | None, Option(metavar="X Y", help="The star's 0-based position (default: measured).")
 ]
+Align = Annotated[
+    str | None,
+    Option(metavar="star|header", help="Place exposures by their star, or by their pointings (default: judged)."),
+]
 
 
 def combine(
@@ -38,6 +42,7 @@ def combine(
     edge: Annotated[
         bool | None, Option("--edge/--no-edge", help="Whether the field's edge is blank sky (default: judged).")
     ] = None,
+    align: Align = None,
     workers: shared.Workers = None,
     scheduler: shared.Scheduler = None,
     cluster: shared.Cluster = None,
@@ -60,7 +65,7 @@ def combine(
     roles = Roles(sky, standard, spectrum, band, keep or ())
     with Screen(context.find_root().params["debug"]) as screen, (log := RunLog(screen)).running():
         selection = Selection(resolved(out), roles, method)
-        cube = run_combine(selection, target, resolved(file), resources, log, centre=centre, edge=edge)
+        cube = run_combine(selection, target, resolved(file), resources, log, centre=centre, edge=edge, align=align)
     used = f"{int((cube['weight'] > 0).sum())} of {cube.sizes['member']} exposures"
     level = "was taken for sky and removed" if cube["edge_removed"] else "is kept"
     print(printable(f"Combined {used} into {file}, in {cube['flux'].units}. The level at the field's edge {level}."))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ..core.errors import InputError, NotScalesError
+from . import observatory
+from .modes import MODES
 
 DIFFERENCE = "difference"  # in `applied`: the rates are the last read less the first, with no correction yet
 NOT_SCALES = "is not a SCALES exposure"
@@ -58,6 +60,15 @@ class Exposure:
     def middle(self) -> float | None:
         """The modified Julian date at mid-exposure."""
         return None if self.mjd is None else self.mjd + self.seconds / 2 / 86400
+
+    @property
+    def barycentric_correction(self) -> float | None:
+        """In km/s at mid-exposure, for medium resolution: the other modes cannot resolve it."""
+        if self.mode not in MODES or not MODES[self.mode].sliced:
+            return None
+        if self.ra is None or self.dec is None or self.middle is None:
+            return None
+        return observatory.barycentric_correction(self.ra, self.dec, self.middle)
 
     @property
     def view(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def run_combine(
     selection: Selection, target: str | None, path: str, resources: Resources, log: RunLog, **options: Any
 ) -> xr.Dataset:
     """Combine a target's exposures, with these options of `combine`, write the file, and return the cube."""
-    _check_free(path)
+    check_free(path)
     records = selection.target(target)
     exposures, response = selection.open(records)
     if selection.warn_of_gaps(records, options.get("edge") is not False):
@@ -33,7 +33,7 @@ def run_combine(
     return cube
 
 
-def _check_free(path: str) -> None:
+def check_free(path: str) -> None:
     """Only an earlier combined cube is replaced: the name might be that of a raw file or of the standard's table."""
     if not files.exists(path):
         return

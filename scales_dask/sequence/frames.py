@@ -17,6 +17,9 @@ from ..core.variables import CUBE, IMAGE
 from ..instrument.exposure import Exposure
 from ..instrument.labels import exposures_of, with_labels
 
+DAYTIME = 8 / 24  # days with no exposure, after which the next belongs to another night
+ANOTHER_NIGHT = 14 / 24  # days: no night on Mauna Kea is as long
+SAMPLE = 9  # exposures that show what is usual in a sequence
 _SMALL = ("verdict", "verdict_reasons", "flat_error", "stripe_variance", "stripe_fall", "bin_rows", "common_variance")
 _SAMPLED = 1000  # spaxels or so, from which a plane's typical noise is taken
 
@@ -60,6 +63,7 @@ class Frames:
             raise InputError(role, "holds slopes of the spectrograph", "give their cubes, from extract")
         for other in self.exposures:
             self.check_setup(other, other.name, "choose exposures of one set-up")
+        self.names = [each.name for each in self.exposures]
         self.shape = (self.dataset.sizes.get("wavelength", 1), *(self.dataset.sizes[d] for d in self.grid[-2:]))
         self.wavelength = self.dataset["wavelength"].values if self.grid == CUBE else np.ones(1)
         wanted = (self.value, "variance", "dq", "sky_variance", "correlation", *_SMALL)
@@ -76,6 +80,10 @@ class Frames:
             raise InputError(
                 source, f"is in {setup_of(other)}, and {self.first.name} in {setup_of(self.first)}", remedy
             )
+
+    def column(self, field: str) -> np.ndarray:
+        """One of the numbers of each `Exposure`; NaN where it is unknown."""
+        return np.array([getattr(each, field) for each in self.exposures], float)
 
     def along(self, name: str) -> Any:
         """A variable's array, with `exposure` first."""
@@ -97,6 +105,18 @@ class Frames:
                 raise InputError(option, f"{pattern!r} matches no exposure", f"give a name such as {self.first.name}")
             found |= hits
         return found
+
+
+def nights_of(times: np.ndarray) -> np.ndarray:
+    """The number of each modified Julian date's night, from 0. One that is unknown goes with the first."""
+    known = np.sort(times[np.isfinite(times)])
+    starts = known[1:][np.diff(known) > DAYTIME]
+    return np.searchsorted(starts, np.nan_to_num(times), "right")
+
+
+def sample_of(indices: np.ndarray) -> list[int]:
+    """A few of these exposures, spread over all. Those that a task waits for stay in memory, so it takes no more."""
+    return np.unique(indices[np.linspace(0, len(indices) - 1, SAMPLE).round().astype(int)]).tolist()
 
 
 def setup_of(exposure: Exposure) -> str:

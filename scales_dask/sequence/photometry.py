@@ -1,5 +1,6 @@
 """All the light of a standard star in one exposure."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,11 @@ import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
 from ..extraction.covariance import full_matrix
+from .align import Placement
+from .aperture import REACH, Profile, profile_of
+from .edge import edge_level, edge_of
 from .frames import Frame
-from .star import Spot, brightest, edge_level, edge_of, filled, find_star, white_image
+from .star import Spot, brightest, distances, filled, white_image
 from .stripes import shared_stripes
 
 _WIDE, _CORE, _PEAK = 3.5, 1.5, 0.75  # radii in FWHM
@@ -24,22 +28,29 @@ class Counts(NamedTuple):
     place: complex
     radius: float
     fwhm: float
+    profile: Profile
+    transparency: float  # by which the light has been divided
+    cloud_error: float  # its relative error; 0 if it is 1
 
 
-def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, keep: bool, *places: Any) -> Counts | str:
+def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Placement, *places: Any) -> Counts | str:
     """The light in a wide aperture, or why there is none. `places` are the lenslets' detector x and y, or None."""
-    star = find_star(frame, microns, usual, None, keep)
-    if star.fault or usual is None:
-        return star.fault or "shows no star"
-    (ny, nx), x, y = frame.values.shape[1:], star.x.mean(), star.y.mean()
+    if star.left_out or usual is None:
+        return star.left_out or "shows no star"
+    (ny, nx), x, y = frame.values.shape[1:], star.star_x.mean(), star.star_y.mean()
     radius = min(_WIDE * usual.fwhm, 0.42 * min(ny, nx), x + 0.5, y + 0.5, nx - 0.5 - x, ny - 0.5 - y)
-    dark = -filled(white_image(frame.values))
-    if dark[trough := brightest(dark)] > 0.2 * usual.peak:  # the other nod's star
+    if max(ny, nx) > 2 * REACH * usual.fwhm:  # the sky near the star says more than that at a wide field's edge
+        top, left = (max(int(at - REACH * usual.fwhm), 0) for at in (y, x))
+        near = np.s_[..., top : int(y + REACH * usual.fwhm) + 1, left : int(x + REACH * usual.fwhm) + 1]
+        frame = replace(frame, values=frame.values[near], variance=frame.variance[near])
+        places, x, y = tuple(each if each is None else each[near] for each in places), x - left, y - top
+    shape, distance = frame.values.shape, distances(frame.values.shape, x, y)
+    level = edge_level(frame, edge_of(shape, x, y, REACH * usual.fwhm))
+    light, level_variance, correlation = frame.values - level.over(shape), level.variance, frame.correlation[..., None]
+    profile = profile_of(light / star.transparency, distance, frame.noise / star.transparency**2, usual.fwhm)
+    dark, light = -filled(white_image(light)), filled(light)
+    if dark[trough := brightest(dark)] > 0.2 * usual.peak:  # a star in a sky that `reduce` subtracted
         radius = min(radius, np.hypot(trough[1] - x, trough[0] - y) / 2)
-    rows, columns = np.ogrid[:ny, :nx]
-    distance = np.hypot(columns - x, rows - y)
-    level, level_variance = edge_level(frame, edge_of(frame.values.shape, star))
-    light, correlation = filled(frame.values - level[:, None, None]), frame.correlation[..., None]
     stripes = xr.Dataset({name: frame.number(name) for name in ("stripe_variance", "stripe_fall", "bin_rows")})
 
     def within(inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +66,10 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, keep: boo
     if (known := known & (covariance.diagonal() > 0)).sum() >= _FEW and radius > _CORE * usual.fwhm:
         total, covariance = _scaled_core(microns, known, total, covariance, *within(distance <= _CORE * usual.fwhm))
     total[~known] = np.nan
-    return Counts(total, covariance, float(frame.sky_share.mean()), complex(x, y), radius, usual.fwhm)
+    passed, place = star.transparency, complex(star.star_x.mean(), star.star_y.mean())
+    cloud = passed, 0.0 if passed == 1 else star.transparency_error / passed
+    sky_share = float(frame.sky_share.mean())
+    return Counts(total / passed, covariance / passed**2, sky_share, place, radius, usual.fwhm, profile, *cloud)
 
 
 def _scaled_core(

@@ -97,28 +97,38 @@ def _reject(found: np.ndarray, count: int, scratch: np.ndarray) -> bool:
 
 @kernel
 def stack(
-    cubes: np.ndarray, dq: np.ndarray, views: Views, weight: np.ndarray, level: np.ndarray, side: int
+    cubes: np.ndarray,
+    dq: np.ndarray,
+    views: Views,
+    weight: np.ndarray,
+    level: np.ndarray,
+    grid: tuple[int, int, int],
+    with_level: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weighted sums over exposures on the grid, without outliers.
+    """Weighted sums over exposures, without outliers. `grid` is the start and stop of its rows, and its side.
 
-    `cubes` is (exposure, wavelength, y, x, 3): the value, its own variance, and its sky's. The star's places and
-    `level` are (exposure, wavelength). It returns the sums (wavelength, y, x, 5) of the weight, the three and the
-    level, then the number of exposures, and the flags.
+    `cubes` is (exposure, wavelength, y, x, 3): the value, its own variance, and its sky's. The star's places are
+    (exposure, wavelength). `level` is (exposure, wavelength, 3): what was taken off the first pixel, and its slopes
+    along x and y. Outliers are judged `with_level` where the exposures' edges see different things. It returns the
+    sums (wavelength, y, x, 5) of the weight, the three and the level, then the number of exposures, and the flags.
     """
     count, planes, ny, nx, _ = cubes.shape
-    sums = np.zeros((planes, side, side, 5), np.float32)
-    number, quality = np.zeros((planes, side, side), np.int32), np.zeros((planes, side, side), np.uint16)
-    found, scratch, owner = np.empty((count, 4)), np.empty(count), np.empty((count, 2), np.int64)
+    start, stop, side = grid
+    shape = planes, stop - start, side
+    sums, number, quality = np.zeros((*shape, 5), np.float32), np.zeros(shape, np.int32), np.zeros(shape, np.uint16)
+    found, scratch, owner = np.empty((count, 5)), np.empty(count), np.empty((count, 2), np.int64)
     cos, sin = np.cos(views.angle), np.sin(views.angle)
     for w in range(planes):
-        for row in range(side):
+        for row in range(stop - start):
             for column in range(side):
-                dx, dy, seen, bits = column - side // 2, row - side // 2, 0, 0
+                dx, dy, seen, bits = column - side // 2, start + row - side // 2, 0, 0
                 for e in range(count):
                     x, y = views.x[e, w] + cos[e] * dx + sin[e] * dy, views.y[e, w] - sin[e] * dx + cos[e] * dy
                     if not (-0.5 < x < nx - 0.5 and -0.5 < y < ny - 0.5):
                         continue
                     found[seen, 0], found[seen, 1], found[seen, 2], found[seen, 3] = _interpolate(cubes[e, w], x, y)
+                    found[seen, 4] = level[e, w, 0] + level[e, w, 1] * x + level[e, w, 2] * y
+                    found[seen, 0] += with_level * found[seen, 4]
                     owner[seen, 0], owner[seen, 1] = e, dq[e, w, int(y + 0.5), int(x + 0.5)]
                     bits |= owner[seen, 1] & _SATURATED
                     seen += not np.isnan(found[seen, 0])
@@ -128,10 +138,10 @@ def stack(
                     if not np.isnan(found[k, 0]):
                         share = weight[owner[k, 0]]
                         sums[w, row, column, 0] += share
-                        sums[w, row, column, 1] += share * found[k, 0]
+                        sums[w, row, column, 1] += share * (found[k, 0] - with_level * found[k, 4])
                         sums[w, row, column, 2] += share * share * found[k, 1]
                         sums[w, row, column, 3] += share * share * found[k, 2]
-                        sums[w, row, column, 4] += share * level[owner[k, 0], w]
+                        sums[w, row, column, 4] += share * found[k, 4]
                         number[w, row, column] += 1
                         bits |= owner[k, 1] & _INFORMATIVE
                 quality[w, row, column] = bits

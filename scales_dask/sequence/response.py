@@ -1,6 +1,6 @@
 """The response of the atmosphere and the instrument together, from a standard star, and how it follows the airmass."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,16 +13,19 @@ from ..core import flags, robust
 from ..core.errors import InputError, warn
 from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import CUBE, labelled
-from ..instrument import atmosphere
-from .frames import Frames, setup_of
+from . import align
+from .air import MODEL_ERROR, air_path, depth, model_extinction
+from .aperture import aperture_correction
+from .frames import ANOTHER_NIGHT, Frames, nights_of, setup_of
 from .photometry import Counts, count_light
-from .standard import bin_means, filter_band, true_spectrum
-from .star import usual_star
+from .standard import filter_band, true_spectrum
+
+Responses = xr.Dataset | Sequence[xr.Dataset]
 
 TERMS = ("response", "extinction", "covariance", "cross_covariance", "extinction_covariance")
 _NARROW = 2.0  # the radius, in FWHM, below which an aperture loses much light
 _SPAN = 0.2  # of airmass, over which the extinction is measured and not taken from the model
-_MODEL_ERROR = 0.5  # of the model's extinction, since the water overhead changes
+_SPAN_OF_TIME = ("mjd_start", "mjd_end")
 _OPAQUE = 0.2  # the transmission below which a bin is flagged
 _SIGNIFICANT = 3  # times its error, that a bin's response must be
 
@@ -49,7 +52,8 @@ def measure_response(
     xarray.Dataset
         Along wavelength: `response` in DN/s/Jy at the coordinate `airmass`, its `variance`, the `extinction` in
         e-foldings an airmass, and `dq`. Opaque bins are flagged and NaN. `covariance` is that of the response's
-        logarithm, and `radius` is the aperture's: light beyond it is not counted.
+        logarithm. The response is to all of the star's light: `radius` is that of the aperture, and `aperture_share`
+        the share of the light that it held, with the relative error `aperture_error`.
 
     Raises
     ------
@@ -66,19 +70,30 @@ def measure_response(
         low, high = (frames.dataset[f"wavelength_{end}"].values for end in ("low", "high"))
     else:
         low, high = np.reshape(filter_band(frames.first.filter, band), (2, 1))
-    jansky, kept = true_spectrum(spectrum, low, high), frames.matching(keep, "keep").tolist()
-    airmass = np.array([each.airmass for each in frames.exposures], float)
+    jansky, aligning = (
+        true_spectrum(spectrum, low, high),
+        align.plan_of(frames, "star", None, keep, angles_matter=False),
+    )
+    airmass, times = frames.column("airmass"), frames.column("mjd")
+    if nights := nights_of(times).max():
+        warn(f"the standard: its exposures of {nights + 1} nights give one response; combine takes a list, one a night")
     pivot = float(np.nanmean(airmass)) if np.isfinite(airmass).any() else np.nan
     extras = {n: frames.along(n) for n in ("sky_index", "sky_weight", "detector_x", "detector_y") if n in standard}
-    plan = _Plan([each.name for each in frames.exposures], frames.first.target, low, high, jansky, airmass, pivot)
+    plan = _Plan(frames.names, frames.first.target, low, high, jansky, airmass, pivot)
 
-    bins, token = ((len(low),),), tokenize(frames.token, plan, kept)
+    bins, token = ((len(low),),), tokenize(frames.token, plan, aligning)
     outputs: dict[str, Any] = {name: (bins * (1 + ("covariance" in name)), float) for name in (*TERMS, "variance")}
-    outputs |= {"dq": (bins, flags.DTYPE), "radius": ((), float)}
-    build = partial(_build, frames, plan, kept, extras, outputs, token)
+    outputs |= {
+        "dq": (bins, flags.DTYPE),
+        "aperture_share": (bins, float),
+        "radius": ((), float),
+        "aperture_error": ((), float),
+    }
+    build = partial(_build, frames, plan, aligning, extras, outputs, token)
     arrays = lazy_arrays(build, outputs, token, [*frames.arrays.values(), *extras.values()])
     coords = {"wavelength": (low + high) / 2, "wavelength_low": ("wavelength", low)}
     coords |= {"wavelength_high": ("wavelength", high), "airmass": pivot, "target": plan.target}
+    coords |= dict(zip(_SPAN_OF_TIME, (np.fmin.reduce(times), np.fmax.reduce(times)), strict=True))
     variables = {name: (("wavelength", "wavelength_2")[: array.ndim], array) for name, array in arrays.items()}
     result = labelled(xr.Dataset(variables, coords | {"setup": setup_of(frames.first)}))
     result["variance"].attrs["units"], result["covariance"].attrs["units"] = "DN2/(s2 Jy2)", "1"
@@ -101,26 +116,43 @@ def check_response(response: xr.Dataset, frames: Frames) -> None:
         warn("AIRMASS: not every exposure has it, so those are taken to see the same air as the standard")
 
 
-def air_path(low: np.ndarray, high: np.ndarray, airmass: Any, pivot: float) -> np.ndarray:
-    """(airmass, bin): how much more air there is than at the pivot, in steps that dim a bin alike.
+def matched_responses(response: Responses | None, frames: Frames) -> tuple[list[xr.Dataset], np.ndarray]:
+    """The responses, checked, and for each exposure the number of the nearest in time."""
+    responses = [] if response is None else list(response) if isinstance(response, list | tuple) else [response]
+    for each in responses:
+        check_response(each, frames)
+    if not responses:
+        return [], np.zeros(len(frames), int)
+    starts, ends = (np.array([float(each.get(name, np.nan)) for each in responses]) for name in _SPAN_OF_TIME)
+    times = frames.column("mjd")[:, None]
+    apart = np.maximum(starts - times, times - ends).clip(0)
+    nearest = np.nan_to_num(apart, nan=np.inf).argmin(axis=1)
+    days = apart[np.arange(len(frames)), nearest]
+    if (far := np.flatnonzero(days > ANOTHER_NIGHT)).size:
+        cause = f"was observed {days[far[0]]:.1f} days from {frames.names[far[0]]}, under another sky"
+        warn(
+            f"the standard: {cause}, so {len(far)} of the exposures may be calibrated wrongly; give one of their night"
+        )
+    return responses, nearest
 
-    That is the difference of airmass, but for bins with saturated lines, which the model says grow more slowly.
-    """
-    airmass = np.array(airmass, float)
-    if np.isnan(pivot):
-        return np.zeros((len(airmass), len(low)))
-    airmass[np.isnan(airmass)] = pivot
-    step, start = _model_extinction(low, high), _depth(low, high, pivot)
-    curved = [(_depth(low, high, each) - start) / np.maximum(step, 1e-9) for each in airmass]
-    return np.where(step > 1e-4, curved, airmass[:, None] - pivot)
+
+def terms_of(response: xr.Dataset) -> dict[str, Any]:
+    """The arrays that `combine` needs. A response of an earlier release has no aperture correction."""
+    share = response["aperture_share"].data if "aperture_share" in response else np.ones(response.sizes["wavelength"])
+    return {name: response[name].data for name in TERMS} | {"aperture_share": share}
 
 
-def _depth(low: np.ndarray, high: np.ndarray, airmass: float) -> np.ndarray:
-    return -np.log(np.maximum(bin_means(atmosphere.WAVELENGTH, atmosphere.transmission(airmass), low, high), 1e-6))
+def jansky_per_count(response: xr.Dataset, airmass: Any) -> np.ndarray:
+    """(airmass, bin), from a response in memory; NaN in opaque bins."""
+    low, high, pivot = response["wavelength_low"].values, response["wavelength_high"].values, float(response["airmass"])
+    return np.exp(response["extinction"].values * air_path(low, high, airmass, pivot)) / response["response"].values
 
 
-def _model_extinction(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return _depth(low, high, 2.0) - _depth(low, high, 1.0)
+def jansky_per_count_of(response: Responses, frames: Frames) -> np.ndarray:
+    """(exposure, bin), each from the response of its night, which is computed."""
+    responses, nearest = matched_responses(response, frames)
+    scales = np.array([jansky_per_count(each.compute(), frames.column("airmass")) for each in responses])
+    return scales[nearest, np.arange(len(frames))]
 
 
 def covariance_at(terms: dict[str, np.ndarray], path: np.ndarray) -> np.ndarray:
@@ -140,7 +172,9 @@ class _Plan:
     pivot: float
 
 
-def _build(frames: Frames, plan: _Plan, kept: list[bool], extras: Any, outputs: Any, token: str, graph: Graph) -> None:
+def _build(
+    frames: Frames, plan: _Plan, aligning: align.Plan, extras: Any, outputs: Any, token: str, graph: Graph
+) -> None:
     def whole(name: str, *at: int) -> Any:
         return (
             graph.region(extras[name], *[slice(None)] * (extras[name].ndim - len(at)), at=at)
@@ -148,15 +182,16 @@ def _build(frames: Frames, plan: _Plan, kept: list[bool], extras: Any, outputs: 
             else None
         )
 
-    usual, microns = usual_star(graph, frames), graph.data(f"wavelength-{token}", frames.wavelength)
+    usual, _, stars = align.add_placements(graph, frames, aligning, token)
+    microns = graph.data(f"wavelength-{token}", frames.wavelength)
     counts = [
         graph.add(
             f"counts-{token}",
             (at,),
             count_light,
-            *(frames.task(graph, at), microns, usual, keep, whole("detector_x", at), whole("detector_y", at)),
+            *(frames.task(graph, at), microns, usual, star, whole("detector_x", at), whole("detector_y", at)),
         )
-        for at, keep in enumerate(kept)
+        for at, star in enumerate(stars)
     ]
     fit = graph.add(f"fit-{token}", (), _fit, plan, counts, whole("sky_index"), whole("sky_weight"))
     for name, (chunks, _) in outputs.items():
@@ -172,14 +207,19 @@ def _fit(plan: _Plan, found: list[Counts | str], sky_index: Any, sky_weight: Any
     for name, each in zip(plan.names, found, strict=True):
         if isinstance(each, str):
             warn(f"{name}: {each}, and is left out of the response; --keep overrules that")
+        elif each.transparency != 1:
+            warn(align.cloud_warning(name, each.transparency))
     if (radius := min(each.radius for each in counts)) < _NARROW * counts[0].fwhm:
-        cause = f"the field's edge or the other nod leaves an aperture of only {radius / counts[0].fwhm:.1f} FWHM"
-        warn(f"{source}: {cause}, so fluxes will be too high; centre it, or nod further")
+        cause = f"the field's edge or a star in its sky leaves an aperture of only {radius / counts[0].fwhm:.1f} FWHM"
+        warn(f"{source}: {cause}, so fluxes will be too high; centre it, and keep its sky blank")
 
-    values = np.array([each.total for each in counts]) / plan.jansky
+    totals, microns = np.array([each.total for each in counts]), (plan.low + plan.high) / 2
+    radius = float(np.mean([each.radius for each in counts]))
+    whole = aperture_correction([each.profile for each in counts], totals, radius, counts[0].fwhm, microns)
+    values = totals / plan.jansky
     noise = np.array([each.covariance.diagonal() for each in counts]) / plan.jansky**2
     weight = np.divide(1, noise, out=np.zeros_like(noise), where=np.isfinite(values) & (noise > 0))
-    path, model = air_path(plan.low, plan.high, plan.airmass[used], plan.pivot), _model_extinction(plan.low, plan.high)
+    path, model = air_path(plan.low, plan.high, plan.airmass[used], plan.pivot), model_extinction(plan.low, plan.high)
     airmass = np.where(weight > 0, np.nan_to_num(plan.airmass[used], nan=plan.pivot)[:, None], np.nan)
     measured = np.fmax.reduce(airmass) - np.fmin.reduce(airmass) >= _SPAN
     with np.errstate(all="ignore"):  # bins with no light come out as NaN, and are flagged
@@ -198,12 +238,18 @@ def _fit(plan: _Plan, found: list[Counts | str], sky_index: Any, sky_weight: Any
         scatter = (np.nansum(by_grey * (values - fitted), axis=1) ** 2).sum() / freedom
         expected = np.mean([by @ each.covariance @ by for by, each in zip(by_grey / plan.jansky, counts, strict=True)])
         terms["covariance"] += max(scatter - expected, 0) / len(counts)
-    terms["extinction_covariance"] += np.outer(*[_MODEL_ERROR * model * ~measured] * 2)
+    terms["extinction_covariance"] += np.outer(*[MODEL_ERROR * model * ~measured] * 2)
+    cloud = np.array([each.cloud_error for each in counts])[:, None] * np.nan_to_num(fitted) * plan.jansky
+    for name, (left, right) in zip(TERMS[2:], pairs, strict=True):
+        terms[name] += np.outer((left * cloud).sum(axis=0), (right * cloud).sum(axis=0))
 
     opaque = _opaque(plan, response, terms["covariance"].diagonal())
     if opaque.all():
         raise InputError(source, "has no bin with usable light", "take a standard that is neither faint nor saturated")
     response[opaque] = extinction[opaque] = np.nan
+    response, aperture_error = response * whole.factor, whole.error / whole.factor.mean()
+    terms["covariance"] += aperture_error**2
+    terms |= {"aperture_share": 1 / whole.factor, "aperture_error": aperture_error}
     dq = (opaque * (flags.DO_NOT_USE | flags.NO_CALIBRATION)).astype(flags.DTYPE)
     variance = response**2 * terms["covariance"].diagonal()
     return terms | {"response": response, "extinction": extinction, "variance": variance, "dq": dq, "radius": radius}
@@ -254,7 +300,7 @@ def _opaque(plan: _Plan, response: np.ndarray, relative_variance: np.ndarray) ->
     lost = ~(response > 0) | ~np.isfinite(response) | (relative_variance > _SIGNIFICANT**-2)
     if lost.all():
         return lost
-    clear = np.exp(-_depth(plan.low, plan.high, np.nan_to_num(plan.pivot, nan=1.0)))
+    clear = np.exp(-depth(plan.low, plan.high, np.nan_to_num(plan.pivot, nan=1.0)))
     efficiency = response * (plan.high + plan.low) / (plan.high - plan.low)  # counts for each photon
     usual = robust.median(np.where(lost | (clear < np.median(clear)), np.nan, efficiency))
     return lost | ((clear < _OPAQUE) & (efficiency < 1.5 * _OPAQUE * usual)) | (efficiency < 0.1 * _OPAQUE * usual)

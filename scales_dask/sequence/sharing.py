@@ -16,6 +16,7 @@ from .resample import Views, noise_gain
 from .stripes import shared_stripes
 
 _FINE, _COARSE = 48, 8  # voxels from the star within which each is worked out, and the step beyond
+_COARSE_STEPS = 360  # across a mosaic, at most
 
 
 class Sharing:
@@ -49,14 +50,24 @@ class Sharing:
         below = below if len(below) == len(above) else below.sum(keepdims=True)
         return np.divide(above, below, out=np.ones_like(above), where=below > 0)
 
-    def maps(self, side: int) -> tuple[np.ndarray, np.ndarray]:
+    def coverage(self, points: np.ndarray) -> np.ndarray:
+        """The share of the weight that the exposures have whose fields hold each point (…, dx and dy)."""
+        (ny, nx), offset, covered = self._views.shape, points[..., 0] + 1j * points[..., 1], np.zeros(points.shape[:-1])
+        _, used, weight = self._sources["flat"]
+        for at, share in zip(used, weight, strict=True):
+            place = complex(self._views.x[at], self._views.y[at]) + offset * np.exp(-1j * self._views.angle[at])
+            covered += share * ((abs(place.real - (nx - 1) / 2) < nx / 2) & (abs(place.imag - (ny - 1) / 2) < ny / 2))
+        return np.where(covered > 0, covered, 1)
+
+    def maps(self, side: int, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """(y, x): the skies' variance over what it would be unshared, and the share of the flat's that is left."""
-        offsets = np.arange(side) - side // 2
-        rounded = np.where(np.abs(offsets) <= _FINE, offsets, np.trunc(offsets / _COARSE) * _COARSE)
-        steps, back = np.unique(rounded, return_inverse=True)
-        points = np.stack([*np.meshgrid(steps, steps), np.ones((len(steps),) * 2)], axis=-1).reshape(-1, 1, 3)
-        found = self.ratio("sky", points, "unshared sky", points), self.gain("flat", points)
-        sky, flat = (each.reshape(len(steps), -1)[np.ix_(back, back)].astype(np.float32) for each in found)
+        offsets, coarse = np.arange(side) - side // 2, max(_COARSE, side // _COARSE_STEPS)
+        rounded = np.where(np.abs(offsets) <= _FINE, offsets, np.trunc(offsets / coarse) * coarse)
+        (x, columns), (y, lines) = (np.unique(each, return_inverse=True) for each in (rounded, rounded[rows]))
+        points = np.stack([*np.meshgrid(x, y), np.ones((len(y), len(x)))], axis=-1).reshape(-1, 1, 3)
+        sky = self.ratio("sky", points, "unshared sky", points)
+        flat = self.gain("flat", points) / self.coverage(points[:, 0]) ** 2
+        sky, flat = (each.reshape(len(y), -1).astype(np.float32)[np.ix_(lines, columns)] for each in (sky, flat))
         return sky, flat
 
     @property
@@ -78,7 +89,8 @@ def combined_covariance(box: xr.Dataset, row: np.ndarray, column: np.ndarray) ->
     own = np.maximum(variance - sky - flat_share * lit**2, 0).sum(axis=1)
     own *= sharing.ratio("own", each[None], "own", each[:, None])
     sky = sky.sum(axis=1) * sharing.ratio("sky", each[None], "sky", each[:, None])
-    level = len(row) ** 2 * np.nan_to_num(box["level_variance"].values)
+    covered = sharing.coverage(each).mean()  # in a mosaic, only some exposures are averaged here
+    level = len(row) ** 2 * np.nan_to_num(box["level_variance"].values) / covered
     correlation = box["correlation"].values[..., None]
     covariance = full_matrix((own + sky + level)[:, None], correlation)
 
@@ -86,13 +98,12 @@ def combined_covariance(box: xr.Dataset, row: np.ndarray, column: np.ndarray) ->
     unshared = own.sum() + sky.sum() / sharing.ratio("sky", each[None], "unshared sky", each[None])[0]
     coherence = (own + sky).sum() / unshared if unshared > 0 else 1
     in_counts = coherence * shared_stripes(box, places, correlation) + len(row) ** 2 * float(box["common_variance"])
-    covariance += in_counts * np.outer(scale, scale)
+    covariance += in_counts * np.outer(scale, scale) / covered
 
-    # The flat scales each lenslet's whole spectrum, and the response each whole plane.
+    # The flat scales each lenslet's whole spectrum, and the response and the cloud each whole plane.
     if (white := lit.sum(axis=0)).any():
         each[:, 2] = white / np.linalg.norm(white)
         spectrum = float(box["flat_error"]) * lit @ each[:, 2]
-        covariance += sharing.gain("flat", each[None]) * np.outer(spectrum, spectrum)
-    if "response_covariance" in box:
-        covariance += np.nan_to_num(box["response_covariance"].values) * np.outer(*[flux.sum(axis=1)] * 2)
-    return covariance
+        covariance += sharing.gain("flat", each[None]) * np.outer(spectrum, spectrum) / covered**2
+    relative = np.nan_to_num(np.asarray(box.get("response_covariance", 0))) + float(box.get("cloud_error", 0)) ** 2
+    return covariance + relative * np.outer(*[flux.sum(axis=1)] * 2)

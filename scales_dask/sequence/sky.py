@@ -12,8 +12,9 @@ from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import CUBE, labelled
 from ..extraction.sky import subtract_mean
 from ..instrument.exposure import Exposure
+from .edge import edge_level, edge_of
 from .frames import Frame, Frames
-from .star import SURE, brightest, edge_level, edge_of, filled, find_star, locate, white_image
+from .star import SURE, brightest, filled, locate, white_image
 
 METHODS = ("edge", "nod")
 _VISIT = 8  # skies in a row that count as one, at most
@@ -200,5 +201,6 @@ def _build_edge(frames: Frames, graph: Graph) -> None:
 
 def _edge(frame: Frame, shape: tuple[int, ...]) -> list[np.ndarray]:
     spot = locate(white_image(frame.values))
-    star = find_star(frame, np.empty(0), None, (spot.x, spot.y) if spot.contrast > SURE else None, keep=True)
-    return [each.astype(np.float32).reshape(shape) for each in edge_level(frame, edge_of(frame.values.shape, star))]
+    x, y = spot[:2] if spot.contrast > SURE else np.subtract(frame.values.shape[:0:-1], 1) / 2
+    level = edge_level(frame, edge_of(frame.values.shape, x, y))
+    return [each.astype(np.float32).reshape(shape) for each in (level.middle, level.variance)]

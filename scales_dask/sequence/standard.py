@@ -31,9 +31,13 @@ _EXAMPLE = 'name the columns as in "wavelength (um), flux (Jy)", or save it as E
 _GAP = 0.1  # the share of its wavelength that a table may skip within the band
 
 
+def filter_key(name: str) -> str:
+    return name.lower().replace("'", "p")
+
+
 def filter_band(name: str, band: tuple[float, float] | None) -> tuple[float, float]:
     """The ends of one of the imager's filters, unless they are given."""
-    if band is None and not (band := FILTERS.get(name.lower().replace("'", "p"))):
+    if band is None and not (band := FILTERS.get(filter_key(name))):
         raise InputError(f"the filter {name}", "has no known band", "give its ends in µm, as in --band 3.4 4.1")
     if not 0.9 <= band[0] < band[1] <= 5.59:
         raise InputError("--band", f"is {band[0]:g} to {band[1]:g}", "give rising ends in µm, between 0.9 and 5.59")
@@ -54,7 +58,7 @@ def bin_means(microns: np.ndarray, values: np.ndarray, low: np.ndarray, high: np
 def true_spectrum(table: Any, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The star's flux density in Jy, averaged over the photons of each bin."""
     source = "the standard's spectrum" if isinstance(table, Table) else files.resolve(table)
-    microns, jansky = _columns(table if isinstance(table, Table) else _read(source), source)
+    microns, jansky = _columns(table if isinstance(table, Table) else read_table(source), source)
     known = np.isfinite(microns) & np.isfinite(jansky) & (microns > 0) & (jansky > 0)
     microns, group = np.unique(microns[known], return_inverse=True)
     jansky = np.bincount(group, jansky[known]) / np.bincount(group)
@@ -72,7 +76,7 @@ def true_spectrum(table: Any, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return bin_means(fine, jansky / fine, low, high) / bin_means(fine, 1 / fine, low, high)
 
 
-def _read(source: str) -> Table:
+def read_table(source: str) -> Table:
     with files.reading(source), files.open_binary(source) as file:
         content = file.read(limits.MAX_TEXT_BYTES)
     try:

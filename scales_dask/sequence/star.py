@@ -1,27 +1,28 @@
-"""Where the star is in each exposure and at each wavelength, and which exposures show it as they should."""
+"""Where the star is in one image, and at each wavelength of one cube.
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+A star in the open is at its peak, so that a companion does not pull it. Behind a coronagraph's mask, or with a
+saturated core, it has no peak. Its halo and speckles then look the same after half a turn about it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
-from dask.base import tokenize
-from dask.task_spec import TaskRef
 from scipy import ndimage, signal
 
 from ..core import robust
-from ..core.errors import InputError
-from ..core.graphs import Graph, lazy_arrays
-from .frames import Frame, Frames
+from .edge import slope_image, tilt_of
 
-SAMPLE = 9  # exposures that show what is usual in a sequence
 SURE, VISIBLE = 10, 5  # times the noise: a sequence has a star, and one of its exposures still shows it
-_WIDER, _FAINTER, _BRIGHTER = 1.6, 3, 4  # times the usual, beyond which an exposure is left out
+WIDER = 1.6  # times the usual width, beyond which the adaptive optics' loop was open
 _REACH = 128  # pixels about the brightest place in which the star's light is taken
 _BANDS = 8  # parts of the spectrum in which the star is placed
 _BAND_CONTRAST = 30  # times the noise, that it needs in one
+_WINDOW = 0.3  # the σ, in FWHM, of the window that finds a peak; a wider one would feel a close companion
+_CORE = 1.2  # the radius, in FWHM, beyond which a star in the open has under a tenth of its peak
+_SPECKLED = 0.3  # of the peak: light this bright outside the two brightest cores is no star's wing
+_SPECKLE_AREA = 20  # samples that differ from their opposites together, since a smoothed speckle covers so many
+_SYMMETRIC = 0.75  # the correlation with its own half turn that such light has if it is a masked star's
 
 
 class Spot(NamedTuple):
@@ -30,18 +31,10 @@ class Spot(NamedTuple):
     x: float
     y: float
     peak: float
-    fwhm: float
+    fwhm: float  # behind a mask, of all its light
     contrast: float  # the peak over the noise
-
-
-@dataclass(frozen=True)
-class Star:
-    """The star in one exposure, at indices x and y for each plane. `fault` says why the exposure is left out."""
-
-    x: np.ndarray
-    y: np.ndarray
-    fwhm: float
-    fault: str
+    error: float  # of x, and of y
+    masked: bool
 
 
 def white_image(planes: np.ndarray) -> np.ndarray:
@@ -69,140 +62,193 @@ def brightest(image: np.ndarray) -> tuple[int, int]:
     return int(y + dy), int(x + dx)
 
 
-def locate(image: np.ndarray) -> Spot:
-    """The point about which the light is most nearly symmetric, which suits a star behind a coronagraph too."""
-    noise, light = float(robust.sigma(image)), filled(image)
+def distances(shape: tuple[int, ...], x: float, y: float) -> np.ndarray:
+    """(y, x): of each pixel from a place."""
+    return np.hypot(np.arange(shape[-1]) - x, np.arange(shape[-2])[:, None] - y)
+
+
+def pixel_noise(image: np.ndarray) -> float:
+    """The noise from the differences within squares of four pixels, to which smooth light adds little."""
+    return float(robust.sigma(np.diff(np.diff(image, axis=0), axis=1))) / 2
+
+
+def locate(image: np.ndarray, masked: bool | None = None) -> Spot:
+    """The star in a white image. Unless `masked` says so, the light shows whether it is behind a mask."""
+    nothing = Spot((image.shape[1] - 1) / 2, (image.shape[0] - 1) / 2, 0.0, np.inf, 0.0, np.nan, False)
+    if max(image.shape) > 2 * _REACH:  # so wide that the sky's tilt could outshine a star
+        image = image - slope_image(tilt_of(image), image.shape)
+    sample = image[:: 1 + len(image) // (2 * _REACH)]
+    scatter, light = float(robust.sigma(sample)), filled(image)
     top, left = (max(at - _REACH, 0) for at in brightest(light))
-    light = light[top : top + 2 * _REACH, left : left + 2 * _REACH].astype(float)
+    near = np.s_[top : top + 2 * _REACH, left : left + 2 * _REACH]
+    noise, light = pixel_noise(image[near]), light[near].astype(float)
     smooth = ndimage.median_filter(light, 3)
-    light = np.minimum(light, 6 * smooth.clip(0) + robust.CLIP * noise)  # no star is as sharp as a cosmic ray
-    peak, above = light.max(), np.clip(light - 3 * noise, 0, None)
-    if not (above.any() and smooth.max() > 0):
-        return Spot((image.shape[1] - 1) / 2, (image.shape[0] - 1) / 2, 0.0, np.inf, 0.0)
-    overlap = np.pad(signal.fftconvolve(above, above), 1)  # greatest at twice the centre of symmetry
-    y, x = np.unravel_index(overlap.argmax(), overlap.shape)
-    dx, dy = (
-        (before - after) / (2 * (before + after - 2 * most))
-        for before, most, after in (overlap[y, x - 1 : x + 2], overlap[y - 1 : y + 2, x])
-    )
-    area = np.clip(5 * (light / peak - 0.4), 0, 1)[smooth > 0.1 * smooth.max()].sum()  # above half the peak
-    contrast = smooth.max() / max(noise, 1e-6 * peak)
-    return Spot(left + (x - 1 + dx) / 2, top + (y - 1 + dy) / 2, peak, 2 * np.sqrt(area / np.pi), contrast)
+    light = np.minimum(light, 6 * smooth.clip(0) + robust.CLIP * scatter)  # no star is as sharp as a cosmic ray
+    if not (smooth.max() > 0 and light.max() > 0):
+        return nothing
+    least = 1e-6 * light.max()
+    spot = _in_the_open(light, max(noise, least))._replace(contrast=smooth.max() / max(scatter, least))
+    if masked or (masked is None and smooth.max() > SURE * noise):
+        hidden = _behind_a_mask(light, noise)._replace(contrast=smooth.max() / max(noise, least))
+        spot = hidden if masked or _is_ring(light, hidden, noise) or _is_speckled(smooth, spot, hidden) else spot
+    return spot._replace(x=left + spot.x, y=top + spot.y)
 
 
-def usual_star(graph: Graph, frames: Frames) -> TaskRef:
-    """The task that gives the sequence's usual `Spot`, or None if it has no star.
+def _in_the_open(light: np.ndarray, noise: float) -> Spot:
+    """The brightest peak. Its width is that of the light which is the same on both sides of it."""
+    row, column = brightest(light)
+    peak = max(light[row, column], noise)
+    faint = distances(light.shape, column, row)[light < peak / 2]
+    x, y, error = _peak_near(light, column, row, 2 * faint.min(initial=max(light.shape)) - 0.5, noise)
+    own = np.minimum(light, _half_turn(light, x, y, outside=np.inf)) / peak
+    patches, _ = ndimage.label(own > 0.4)
+    core = np.isin(patches, patches[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2])
+    area = np.clip(5 * (own[core] - 0.4), 0, 1).sum()  # above half the peak, with a soft edge
+    return Spot(x, y, peak, max(2 * np.sqrt(area / np.pi), 1.0), 0.0, error, False)
 
-    It looks at a sample, since every exposure that it waits for stays in memory.
+
+def _peak_near(light: np.ndarray, x: float, y: float, fwhm: float, noise: float) -> tuple[float, float, float]:
+    """The x and y of the top of the smoothed light that is uphill from a place, and their error."""
+    width = max(_WINDOW * fwhm, 0.9)
+    top, left = (max(round(at - 6 * width), 0) for at in (y, x))
+    light = light[top : round(y + 6 * width) + 1, left : round(x + 6 * width) + 1]
+    start, error = np.array([x - left, y - top], float), np.nan
+    place, indices = start.copy(), np.indices(light.shape)[::-1].reshape(2, -1)
+    for _ in range(10):  # Newton's method
+        offsets = (indices - place[:, None]) / width
+        window = np.exp(-(offsets**2).sum(axis=0) / 2)
+        weighted = window * light.ravel()
+        curvature = weighted.sum() - weighted @ (offsets**2).sum(axis=0) / 2
+        if not curvature > 0:
+            break
+        step = np.clip(width * offsets @ weighted / curvature, -width / 2, width / 2)
+        place = np.clip(place + step, start - 2 * width, start + 2 * width)
+        error = width * noise * np.linalg.norm(window * offsets[0]) / curvature
+        if np.abs(step).max() < 1e-3:
+            break
+    return left + place[0], top + place[1], error
+
+
+def _half_turn(image: np.ndarray, x: float, y: float, outside: float = np.nan) -> np.ndarray:
+    """The image after half a turn about a place."""
+    turned = ndimage.affine_transform(image, [[-1, 0], [0, -1]], (2 * y, 2 * x), order=1, cval=np.nan)
+    return np.where(np.isnan(turned), outside, turned)
+
+
+def _behind_a_mask(light: np.ndarray, noise: float) -> Spot:
+    """The centre of symmetry. The square root lets a wide halo outweigh a bright companion in the first guess."""
+    smooth = ndimage.gaussian_filter(light, 1.0, mode="nearest")
+    above = np.sqrt(np.clip(smooth - noise, 0, None))
+    overlap = signal.fftconvolve(above, above)  # greatest at twice the centre of symmetry
+    y, x = np.divide(np.unravel_index(overlap.argmax(), overlap.shape), 2)
+    paired = np.minimum(smooth, _half_turn(smooth, x, y, outside=0))
+    width = max(2 * np.sqrt((paired > paired.max() / 2).sum() / np.pi), 1.0)
+    x, y, error = _symmetric_near(light, x, y, width)
+    return Spot(x, y, paired.max(), width, 0.0, error, True)
+
+
+def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple[float, float, float]:
+    """The x and y about which light of this width differs least from its half turn, and their error.
+
+    The halo is more lopsided than the speckles, so most of it is taken off.
     """
-    sample = np.unique(np.linspace(0, len(frames) - 1, SAMPLE).round().astype(int)).tolist()
-    spots = [graph.add(f"spot-{frames.token}", (at,), _spot, frames.task(graph, at)) for at in sample]
-    return graph.add(f"usual-{frames.token}", (), _usual, spots)
+    blur, radius = max(fwhm / 16, 1.0), max(1.5 * fwhm, 4.0)
+    sharp, halo = (ndimage.gaussian_filter(light, sigma, mode="nearest") for sigma in (blur, 2.5 * blur))
+    smooth = sharp - 0.7 * halo
+    step = max(round(radius / 20), 1)
+    grid = step * np.mgrid[-20:21, -20:21].reshape(2, -1)[:, : 41**2 // 2]  # one of each opposite pair
+    offsets, place, error = grid[:, np.hypot(*grid) <= radius], np.array([y, x], float), np.nan
+    images = (smooth, *np.gradient(smooth))
+    for _ in range(6):  # Gauss-Newton
+        here, opposite = (
+            np.array([ndimage.map_coordinates(each, place[:, None] + side, order=1, cval=np.nan) for each in images])
+            for side in (offsets, -offsets)
+        )
+        change = here - opposite
+        change = change[:, np.isfinite(change[0])]
+        if change.shape[1] < 8 or not change[0].any():
+            break
+        difference, slopes = change[0], change[1:]
+        usual = max(robust.MAD_TO_SIGMA * np.median(np.abs(difference)), 1e-3 * np.abs(difference).max())
+        weight = 1 / (1 + (difference / (2 * usual)) ** 2)  # a companion has no opposite
+        inverse = np.linalg.pinv((weight * slopes) @ slopes.T)
+        place -= np.clip(inverse @ (weight * slopes) @ difference, -1, 1)
+        error = usual * np.sqrt(np.trace(inverse) / 2 * _SPECKLE_AREA)
+    return place[1], place[0], error
 
 
-def _spot(frame: Frame) -> Spot | None:
-    return None if frame.small.get("verdict") == "bad" else locate(white_image(frame.values))
+def _is_ring(light: np.ndarray, centre: Spot, noise: float) -> bool:
+    """Whether the circle through the brightest place is brighter all around than its centre."""
+    row, column = brightest(light)
+    circle = complex(column - centre.x, row - centre.y) * np.exp(2j * np.pi * np.arange(8) / 8)
+    places = np.r_[0, circle] + complex(centre.x, centre.y)
+    middle, *around = ndimage.map_coordinates(light, [places.imag, places.real], order=1)
+    return bool(min(around) > max(middle + 3 * noise, _SPECKLED * centre.peak))
 
 
-def _usual(sample: list[Spot | None]) -> Spot | None:
+def _is_speckled(smooth: np.ndarray, peak: Spot, centre: Spot) -> bool:
+    """Whether bright, symmetric light is left without the peak and its opposite. A double star leaves none."""
+    pair = (peak.x, peak.y), (2 * centre.x - peak.x, 2 * centre.y - peak.y)
+    turned = _half_turn(smooth, centre.x, centre.y)
+    rest = np.isfinite(turned) & (distances(smooth.shape, centre.x, centre.y) < 3 * max(centre.fwhm, peak.fwhm))
+    for x, y in pair:
+        rest &= distances(smooth.shape, x, y) > _CORE * peak.fwhm
+    if not np.minimum(smooth, turned)[rest].max(initial=0) > _SPECKLED * centre.peak:
+        return False
+    return bool(np.corrcoef(*np.minimum([smooth[rest], turned[rest]], centre.peak))[0, 1] > _SYMMETRIC)
+
+
+def usual_spot(sample: Sequence[Spot | None]) -> Spot | None:
+    """What the star looks like in most of these exposures, or None if they show none."""
     spots = [spot for spot in sample if spot]
     stars = [spot for spot in spots if spot.contrast > SURE]
     if not stars or 3 * len(stars) < len(spots):
         return None
+    masked = 2 * sum(spot.masked for spot in stars) > len(stars)
+    stars = [spot for spot in stars if spot.masked == masked]
     sharp = np.percentile([spot.fwhm for spot in stars], 25, method="lower")  # the loop may be open in most
-    return Spot(*np.median([spot for spot in stars if spot.fwhm <= _WIDER * sharp], axis=0))
+    usual = Spot(*np.median([spot for spot in stars if masked or spot.fwhm <= WIDER * sharp], axis=0))
+    return usual._replace(masked=masked)
 
 
-def find_star(
-    frame: Frame, wavelength: np.ndarray, usual: Spot | None, centre: tuple[float, float] | None, keep: bool
-) -> Star:
-    """An exposure's star: at `centre` if one is given, and at the field's centre if the sequence has no star."""
-    count, ny, nx = frame.values.shape
-    spot = locate(white_image(frame.values)) if usual else None
-    if usual and spot and not centre:
-        x, y = _along_wavelength(frame.values, wavelength, spot if spot.contrast > VISIBLE else usual)
-    else:
-        x, y = (np.full(count, at, float) for at in centre or ((nx - 1) / 2, (ny - 1) / 2))
-    fault = "" if keep else _fault(frame, spot, usual)
-    return Star(x, y, spot.fwhm if spot else np.nan, fault if np.isfinite(frame.noise).any() else "has no usable value")
+def along_wavelength(planes: np.ndarray, wavelength: np.ndarray, white: Spot) -> list[np.ndarray]:
+    """The star's x and y in each plane, since the air and the optics disperse it.
 
-
-def _fault(frame: Frame, spot: Spot | None, usual: Spot | None) -> str:
-    if frame.small.get("verdict") == "bad":
-        return f"has the verdict bad ({frame.small.get('verdict_reasons') or 'no reason is recorded'})"
-    if not (spot and usual):
-        return ""
-    if spot.contrast < VISIBLE:
-        return "shows no clear star, as when the loop is open"
-    if spot.fwhm > _WIDER * usual.fwhm:
-        return f"has a star {spot.fwhm / usual.fwhm:.1f} times as wide as usual, as when the loop is open"
-    if not 1 / _FAINTER < spot.peak / usual.peak < _BRIGHTER:
-        return f"has a star {spot.peak / usual.peak:.2g} times as bright as usual"
-    return ""
-
-
-def _along_wavelength(planes: np.ndarray, wavelength: np.ndarray, white: Spot) -> list[np.ndarray]:
-    """The air and the optics disperse the star. A low polynomial goes through its places in parts of the band."""
+    A polynomial goes through its places in parts of the band. It has only the terms that their errors call for.
+    """
     top, left = (max(round(at - 4 * white.fwhm), 0) for at in (white.y, white.x))
     side, found = round(8 * white.fwhm) + 2, []
     near = planes[:, top : top + side, left : left + side]
     for band in np.array_split(np.arange(len(planes)), min(_BANDS, len(planes))) if len(planes) > 2 else ():
-        spot = locate(white_image(near[band]))
-        x, y = spot.x + left, spot.y + top
-        if spot.contrast > _BAND_CONTRAST and np.hypot(x - white.x, y - white.y) < 2 * white.fwhm:
-            found.append((wavelength[band].mean(), x, y, min(spot.contrast, 10 * _BAND_CONTRAST)))
+        image = white_image(near[band])
+        noise, light = pixel_noise(image), filled(image).astype(float)
+        if not light.max() > _BAND_CONTRAST * noise:
+            continue
+        if white.masked:
+            x, y, error = _symmetric_near(light, white.x - left, white.y - top, white.fwhm)
+        else:
+            x, y, error = _peak_near(light, white.x - left, white.y - top, white.fwhm, noise)
+        if np.isfinite(error):
+            found.append((wavelength[band].mean(), x + left, y + top, max(error, 0.003)))
     if len(found) < 3:
         return [np.full(len(planes), at) for at in (white.x, white.y)]
-    microns, x, y, weight = np.transpose(found)
-    degree = 2 if len(found) > _BANDS - 2 else 1
-    return [np.polynomial.Polynomial.fit(microns, at, degree, w=weight)(wavelength) for at in (x, y)]
+    microns, x, y, errors = np.transpose(found)
+    return [_curve(microns, at, errors, middle, wavelength) for at, middle in ((x, white.x), (y, white.y))]
 
 
-def edge_of(shape: tuple[int, ...], star: Star) -> np.ndarray:
-    """(y, x): the third of the field that is furthest from the star."""
-    y, x = np.ogrid[: shape[-2], : shape[-1]]
-    distance = (x - star.x.mean()) ** 2 + (y - star.y.mean()) ** 2
-    return distance >= np.quantile(distance, 2 / 3)
+def _curve(microns: np.ndarray, at: np.ndarray, errors: np.ndarray, middle: float, wanted: np.ndarray) -> np.ndarray:
+    """The polynomial of lowest degree that a further term does not improve by 3σ."""
+    fits = [np.polynomial.Polynomial.fit(microns, at, n, w=1 / errors) for n in range(3 if len(at) > 6 else 2)]
+    degree = np.argmin([(((fit(microns) - at) / errors) ** 2).sum() + 9 * n for n, fit in enumerate(fits)])
+    return fits[degree](wanted) if degree else np.full(len(wanted), middle)
 
 
-def edge_level(frame: Frame, edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each plane's median at the edge, and its variance."""
-    values = frame.values[:, edge]
-    count = np.isfinite(values).sum(axis=1)
-    return robust.median(values, axis=1), np.pi / 2 * frame.noise / np.maximum(count, 1)
+def follow_star(frames: Any, centre: tuple[float, float] | None, keep: Sequence[str]) -> Any:
+    """The table of `align`, as the export takes it."""
+    from .align import align
 
-
-def checked_centre(centre: tuple[float, float] | None, frames: Frames) -> tuple[float, float] | None:
-    if centre is None:
-        return None
-    (x, y), (ny, nx) = map(float, centre), frames.shape[1:]
-    if not (abs(x - (nx - 1) / 2) <= nx and abs(y - (ny - 1) / 2) <= ny):
-        raise InputError("the star's centre", f"({x:g}, {y:g}) is outside the {nx} × {ny} field", "give 0-based x, y")
-    return x, y
-
-
-def follow_star(frames: Frames, centre: tuple[float, float] | None = None, keep: Iterable[str] = ()) -> xr.Dataset:
-    """Lazily: `star_x` and `star_y` (exposure, plane), each exposure's `fault`, and whether there is a star, `seen`."""
-    centre, kept, count = checked_centre(centre, frames), frames.matching(keep, "--keep").tolist(), len(frames)
-    places = (((count,), frames.shape[:1]), float)
-    outputs = {"star_x": places, "star_y": places, "fault": (((count,),), object), "seen": ((), bool)}
-    token = tokenize(frames.token, centre, kept)
-    build = partial(_build, frames, centre, kept, token)
-    arrays = lazy_arrays(build, outputs, token, frames.arrays.values())
-    return xr.Dataset({name: (("exposure", "plane")[: array.ndim], array) for name, array in arrays.items()})
-
-
-def _build(frames: Frames, centre: tuple[float, float] | None, kept: list[bool], token: str, graph: Graph) -> None:
-    usual, microns = usual_star(graph, frames), graph.data(f"wavelength-{token}", frames.wavelength)
-    stars = [
-        graph.add(f"star-{token}", (at,), find_star, frames.task(graph, at), microns, usual, centre, keep)
-        for at, keep in enumerate(kept)
-    ]
-    table = graph.add(f"stars-{token}", (), _table, stars, usual)
-    for name, index in (("star_x", (0, 0)), ("star_y", (0, 0)), ("fault", (0,)), ("seen", ())):
-        graph.output(name, index, table, name)
-
-
-def _table(stars: list[Star], usual: Spot | None) -> dict[str, object]:
-    places = {"star_x": [star.x for star in stars], "star_y": [star.y for star in stars]}
-    return {**places, "fault": np.array([star.fault for star in stars], object), "seen": usual is not None}
+    table = align(frames.dataset, "star", centre, keep)
+    places = {
+        n: table[n] if "wavelength" in table.dims else table[n].expand_dims("plane", 1) for n in ("star_x", "star_y")
+    }
+    return table.assign(**places, fault=table["left_out"], seen=table["aligned_on"] != "field centre")

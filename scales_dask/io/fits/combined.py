@@ -21,16 +21,17 @@ from .writer import image, table
 _WAVE = {"WAVE": "wavelength", "WAVE_LO": "wavelength_low", "WAVE_HI": "wavelength_high"}
 _IMAGES = {"count": "NEXP", "sky_variance": "SKYVAR", "correlation": "CORREL", "response_covariance": "RESPCOV"}
 _IMAGES |= {"flat_share": "FLATVAR", "detector_x": "LENSX", "detector_y": "LENSY"}
-_IMAGES |= {"scale": "SCALE", "edge_level": "EDGE", "level_variance": "EDGEVAR"}
+_IMAGES |= {"scale": "SCALE", "edge_level": "EDGE", "level_variance": "EDGEVAR", "aperture_share": "APERTURE"}
 _MEMBERS = {"member": "NAME", "left_out": "LEFT_OUT", "weight": "WEIGHT", "member_angle": "ANGLE"}
 _MEMBERS |= {"star_x": "STAR_X", "star_y": "STAR_Y", "sky_index": "SKY", "sky_weight": "SKY_WEIGHT"}
+_MEMBERS |= {"star_error": "STAR_ERR", "transparency": "TRANSPARENCY", "transparency_error": "TRANSPARENCY_ERR"}
 _MARK = "NCOMBINE"
 _OF_ONE_EXPOSURE = ("PA", "PARANG", "PAOFFSET", "AIRMASS", "EXPTIME", "NREADS", "NSKY", "OFNAME", "LABELS")
 
 
 def write_combined(path: files.PathLike, cube: xr.Dataset) -> None:
     """Write what `combine` gave, whole or not at all."""
-    files.write_whole(path, _hdus(cube.compute()))
+    files.write_whole(path, hdus_of(cube.compute()))
 
 
 def axes_of(exposure: Exposure, product: xr.Dataset, shape: tuple[int, ...]) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def wave_table(product: xr.Dataset) -> bytes:
     return table("WAVE", {column: product[name].values for column, name in _WAVE.items()}, "um")
 
 
-def _hdus(cube: xr.Dataset) -> Iterator[files.Buffer]:
+def hdus_of(cube: xr.Dataset) -> Iterator[files.Buffer]:
     flux, unit = cube["flux"].values, {"BUNIT": cube["flux"].attrs["units"]}
     scalars = {
         str(name): each.values.item() for name, each in cube.variables.items() if not each.ndim and name != "time"
@@ -125,8 +126,8 @@ def _dataset(hdus: fits.HDUList) -> xr.Dataset:
         if column in ("NAME", "LEFT_OUT"):
             texts = [text.strip().encode().decode("unicode_escape") for text in members[column]]
             variables[name] = ("member", np.array(texts, object))
-        else:
-            across = ("slot",) if "SKY" in column else dims[:-2] if "STAR" in column else ()
+        elif column in members.names:
+            across = ("slot",) if "SKY" in column else dims[:-2] if column in ("STAR_X", "STAR_Y") else ()
             variables[name] = (("member", *across), native(members[column]).reshape(len(members), *[-1] * len(across)))
     if len(dims) == 3:
         variables |= {name: ("wavelength", native(hdus["WAVE"].data[column])) for column, name in _WAVE.items()}
