@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
+from matplotlib.figure import Figure
 
 from ..calibration import matching
 from ..calibration.parts import CalibrationPart
-from .charts import COLOURS, Panel, Series, chart
-from .pictures import Picture, of_chart, of_image, of_mask
+from .pictures import Picture, of_figure, of_image, of_mask
 
 _METRICS = {
     "pedestal": "pedestal {:.1f} DN",
@@ -82,9 +82,11 @@ def _pictures(part: CalibrationPart) -> Iterator[Picture]:
 
 
 def _solution(optics: xr.Dataset) -> Picture:
-    series = [
-        Series(name.replace("_", " "), optics[name].wavelength.values, optics[name].values, colour, joined=True)
-        for name, colour in zip(("track_residual", "spot_scatter"), COLOURS, strict=False)
-    ]
-    drawn = chart([Panel("pixel", series, [0])], "wavelength (µm)", 540, 188)
-    return of_chart("Wavelength solution: each scan frame's offset from it, and its spots' scatter", drawn)
+    figure = Figure(figsize=(5.4, 2.6), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(0, color="grey", linewidth=0.5)
+    for name in ("track_residual", "spot_scatter"):
+        axes.plot(optics[name].wavelength, optics[name], "o-", markersize=4, label=name.replace("_", " "))
+    axes.set(xlabel="wavelength (µm)", ylabel="pixel")
+    axes.legend()
+    return of_figure("Wavelength solution: each scan frame's offset from it, and its spots' scatter", figure)

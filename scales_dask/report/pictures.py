@@ -5,9 +5,11 @@ import io
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 _SIDE = 256
+_DPI = 130  # finer than the page shows it, so that its text stays sharp
 _COLOURS = np.frombuffer(bytes.fromhex("440154 3b528b 21918c 5ec962 fde725"), np.uint8)  # as the page's colour bar
 
 
@@ -18,8 +20,11 @@ class Picture:
     scale: tuple[str, str] | None = None  # the values at the ends of the colour bar
 
 
-def of_chart(caption: str, svg: str) -> Picture:
-    return Picture(caption, _url("svg+xml", svg.encode()))
+def of_figure(caption: str, figure: Figure) -> Picture:
+    """As PNG, whose size does not grow with the number of exposures."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DPI)
+    return Picture(caption, _url(png))
 
 
 def of_image(caption: str, image: np.ndarray) -> Picture:
@@ -46,8 +51,8 @@ def _indexed(levels: np.ndarray, colours: list[int]) -> str:
     picture.putpalette(bytes(colours))
     png = io.BytesIO()
     picture.save(png, "PNG")
-    return _url("png", png.getvalue())
+    return _url(png)
 
 
-def _url(kind: str, content: bytes) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+def _url(png: io.BytesIO) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"

@@ -2,7 +2,6 @@ import base64
 import io
 import re
 from dataclasses import replace
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from scales_dask.report.entries import Entry
 from scales_dask.report.metrics import measure_metrics
 from scales_dask.report.odd import oddities
 from scales_dask.report.page import render
-from scales_dask.report.trends import draw_trends
+from scales_dask.report.trends import draw_trends, trends_figure
 
 
 def grey(thumbnail):
@@ -72,18 +71,18 @@ def test_thousands_of_exposures_are_folded(reduced, night):
     assert report.count(thumbnail) == 3000 and report.count("<details>") == 14 and report.count("<details open>") == 1
 
 
-@pytest.mark.parametrize(
-    ("days", "tick"), [(0, "00:00:10"), (0.3, "04:00"), (2, "12-22 06:00"), (300, "2027-"), (None, "2")]
-)
-def test_the_trends_put_each_value_by_its_tick(days, tick):
+@pytest.mark.parametrize("days", [0, 0.3, 300, None])
+def test_the_trends_put_each_value_at_its_time(days):
     dates = [None] * 3 if days is None else 61395 + days * np.linspace(0, 1, 3)
-    skies = zip("abc", dates, [{"sky": 0}, {}, {"sky": 100}], strict=True)
-    entries = [Entry(name, name, mjd=mjd, mode="<\0&", metrics=metrics) for name, mjd, metrics in skies]
-    svg = ElementTree.fromstring(base64.b64decode(draw_trends(entries, {"c"}).url.partition(",")[2]))
-    texts = {each.text: float(each.get("y")) - 4 for each in svg.iterfind(".//{*}text")}
-    odd, every = (re.findall(r" (\d+)h0", each.get("d")) for each in svg.findall(".//{*}g/{*}path")[-2:])
-    assert sorted(map(float, every)) == [texts["100"], texts["0"]] and list(map(float, odd)) == [texts["100"]]
-    assert any(text.startswith(tick) for text in texts)
+    skies = zip("abc", dates, [{"sky": 50}, {}, {"sky": 100}], strict=True)
+    entries = [Entry(name, name, mjd=mjd, mode="$\\frac$<\0&", metrics=metrics) for name, mjd, metrics in skies]
+    (axes,) = trends_figure(entries, {"c"}).axes
+    odd, every = axes.lines
+    np.testing.assert_array_equal(every.get_ydata(), [50, np.nan, 100])
+    last = 3 if days is None else np.datetime64("2026-12-21") + np.timedelta64(round(days * 86400), "s")
+    assert (list(odd.get_xdata()), list(odd.get_ydata())) == ([last], [100])
+    assert axes.get_ylim()[0] < 0 and np.ptp(axes.get_xlim()) < 1.1 * (2 if days is None else days) + 0.001
+    assert draw_trends(entries, {"c"}).url.startswith("data:image/png")
 
 
 def test_the_metrics_ignore_what_is_not_light():
