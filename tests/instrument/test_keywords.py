@@ -16,7 +16,6 @@ from scales_dask.instrument import values
 from scales_dask.instrument.exposure import Exposure
 from scales_dask.instrument.keywords import describe, setup_cards
 from scales_dask.instrument.modes import MODES
-from scales_dask.io.fits.cards import format_value, parse_value
 from scales_dask.io.fits.headers import STRUCTURAL, format_header, parse_cards
 from tests.io.samples import HEADER, attrs
 
@@ -188,7 +187,6 @@ def test_any_values_are_described_or_refused(changes):
 
 KEYS = st.from_regex(r"[A-Z][A-Z0-9_-]{0,7}", fullmatch=True).filter(lambda key: not STRUCTURAL.fullmatch(key))
 TEXT = st.text(st.characters(min_codepoint=32, max_codepoint=126), max_size=200).map(lambda text: text.rstrip(" &"))
-FIELD = r"('[ a1.&/']{0,9}'|[TF]|[+-]?[01]{0,3}\.?[05]{0,2}([ED][+-]?0?9)?) ?(/[ a'/]{0,4})?"
 STANDARD = (
     st.booleans() | st.integers(-(10**18), 10**18) | st.floats(allow_nan=False, allow_infinity=False, width=32) | TEXT
 )
@@ -202,24 +200,6 @@ def test_standard_cards_come_back_and_astropy_agrees(cards):
     assert len(raw) % 2880 == 0
     assert ours == {key: theirs.cards[index].rawvalue for index, key in enumerate(cards)}
     assert ours == {key: pytest.approx(v, rel=1e-12) if isinstance(v, float) else v for key, v in cards.items()}
-
-
-@settings(max_examples=300)
-@given(st.from_regex(FIELD, fullmatch=True))
-def test_a_cards_value_is_astropys(field):
-    try:
-        expected = fits.Card.fromstring(f"KEY     = {field.strip()}").rawvalue
-    except fits.VerifyError:
-        with pytest.raises(ValueError):
-            parse_value(field.strip(), "")
-    else:
-        assert repr(parse_value(field.strip(), "")) == repr(expected)
-
-
-@given(st.booleans() | st.integers(-(10**19), 10**19) | st.floats(allow_nan=False, allow_infinity=False) | TEXT)
-def test_a_value_is_spelt_as_astropy_spells_it(value):
-    value = value[:30].replace(":", "") if isinstance(value, str) else value
-    assert format_value(value).rstrip() == fits.Card("KEY", value).image[10:].rstrip()
 
 
 @settings(max_examples=200)

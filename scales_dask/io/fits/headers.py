@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
 
+from astropy.io import fits
+
 from ...core import limits
 from ...core.errors import InputError
 from ...core.variables import TextList
-from .cards import format_value, parse_value
 
 BLOCK, CARD = 2880, 80
 COMMENTARY = ("COMMENT", "HISTORY")
@@ -161,8 +162,8 @@ def _parse_card(image: str) -> tuple[str, Any]:
     if not equals or not image[:8].strip() or not re.fullmatch(r"[\w .-]+", key):
         return "", None
     try:
-        value = parse_value(rest.strip()[:70], image[CARD:])
-    except ValueError:
+        value = fits.Card.fromstring(f"KEY     = {rest.strip()[:70]:70}{image[CARD:]}").rawvalue
+    except (fits.VerifyError, ValueError):
         value = ...
     if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return key, value
@@ -199,12 +200,19 @@ def _format_card(key: str, value: Any, comment: str) -> str:
     with suppress(ValueError):  # such as an infinity
         if not mistyped and key.isascii():
             start = f"{key:8}= " if standard else f"HIERARCH {key} = "
-            field = format_value(value)
+            field = _format_value(value)
             if len(image := (start + (field if standard else field.strip())).rstrip()) <= CARD:
                 return (f"{image:30} / {comment}" if comment and len(image) < 60 else image)[:CARD].ljust(CARD)
             if isinstance(value, str) and len(start) < CARD - 5:
                 return _continued(start, value)
     return _format_card("COMMENT", f"{key} = {value}", "")
+
+
+def _format_value(value: Any) -> str:
+    """What follows a card's equals sign. astropy would take some strings for records, and break up long ones."""
+    if isinstance(value, str):
+        return "'{:8}'".format(value.replace("'", "''")) if value else "''"
+    return str(fits.Card("KEY", value).image[10:])
 
 
 def _continued(start: str, text: str) -> str:

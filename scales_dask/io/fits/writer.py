@@ -1,7 +1,7 @@
 """FITS HDUs as a stream of bytes.
 
 astropy does not write images, because it swaps the bytes of the caller's array in place and back,
-which other threads would see, and passes over the data three times. Its tables take half a second to import.
+which other threads would see, and passes over the data three times.
 """
 
 import math
