@@ -3,9 +3,10 @@
 import ctypes
 import gc
 import os
-import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from ..core import allocator
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the parameters of glibc's mallopt
 
@@ -16,11 +17,11 @@ def reuse_memory() -> None:
     By default each thread has a heap of its own, whose pages are given back and cleared again for every exposure.
     """
     is_chosen = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
-    if not is_chosen and platform.libc_ver()[0] == "glibc":
+    if not is_chosen and allocator.has_glibc():
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_ARENA_MAX, -(-(os.cpu_count() or 1) // 4))
-        mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_MMAP_THRESHOLD, allocator.MMAP_THRESHOLD)
+        mallopt(_TRIM_THRESHOLD, allocator.TRIM_THRESHOLD)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The arguments and options that several commands share."""
 
-import sys
 from typing import Annotated
 
 from typer import Argument, Context, Option
@@ -54,7 +53,7 @@ def resources_of(context: Context) -> Resources:
                 name: value for name, value in given.items() if not (name in overruled and from_config(context, name))
             }
             break
-    return Resources(**given, may_fork=bool(context.obj) and sys.platform == "linux")
+    return Resources(**given, may_start_processes=bool(context.obj))
 
 
 def resolved(out: str) -> str:

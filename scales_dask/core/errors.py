@@ -1,5 +1,6 @@
 """The error and the warning that users are meant to read."""
 
+import errno
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,15 @@ from typing import Any
 _receiver: ContextVar[Callable[[str], None] | None] = ContextVar("receiver", default=None)
 # On a cluster's worker, one for each run that uses it. Each sends a line to its run, and returns whether it did.
 FORWARDERS: list[Callable[[str], bool]] = []
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REMEDIES = {
+    errno.ENOSPC: "make room on the disk, and run again",
+    errno.EDQUOT: "make room within your quota, and run again",
+    errno.EFBIG: "raise the limit on a file's size (ulimit -f), and run again",
+    errno.EMFILE: "raise the limit on open files (ulimit -n), or give fewer --workers",
+    errno.ENFILE: "the machine has too many files open, so run again later",
+}
 
 
 class InputError(ValueError):
@@ -63,7 +73,7 @@ def one_line(source: str, error: BaseException) -> str:
         return str(error) if error.source == source else printable(f"{source}: {error}")
     if isinstance(error, OSError):
         cause = f"{error.strerror or error}{f' ({error.filename})' if error.filename not in (None, source) else ''}"
-        remedy = "check the free space and the permissions there, and run again"
+        remedy = remedy_for(error, "check the free space and the permissions there, and run again")
     elif isinstance(error, MemoryError):
         cause, remedy = "memory ran out", "run again with fewer --workers"
     elif type(error).__name__ == "KilledWorker":
@@ -71,6 +81,18 @@ def one_line(source: str, error: BaseException) -> str:
     else:
         cause, remedy = f"unexpected {type(error).__name__}: {error}", "run again with --debug, and report it"
     return printable(f"{source}: {cause}; {remedy}")
+
+
+def remedy_for(error: BaseException, otherwise: str) -> str:
+    """What to do about an error of the system that tells its own cause."""
+    return _REMEDIES.get(getattr(error, "errno", None) or 0, otherwise)
+
+
+def lack_of_room(error: BaseException | None) -> OSError | None:
+    """The full disk, quota or limit behind an error, if that is its cause."""
+    while error is not None and not (isinstance(error, OSError) and error.errno in _NO_ROOM):
+        error = error.__cause__
+    return error
 
 
 def choose(option: str, value: object, choices: Collection[Any]) -> Any:

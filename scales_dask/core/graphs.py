@@ -1,16 +1,25 @@
-"""The one way in which steps build their graphs: task by task for one exposure, and only when it is asked for."""
+"""The one way in which steps build their graphs: task by task for one exposure, and only when it is asked for.
+
+This is the only file that leans on parts of dask which it does not promise to keep. tests/core/test_dask_internals.py
+names each of them.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import cached_property
+from concurrent.futures import Executor
+from functools import cached_property, partial
 from itertools import accumulate, pairwise, product
 from operator import getitem
 from typing import Any
 from uuid import uuid4
 
+import dask
 import numpy as np
+from dask import threaded
 from dask.array.core import Array  # `dask.array.Array` takes no graph when `array.query-planning` is on
+from dask.array.core import normalize_chunks as normalize_chunks
 from dask.base import is_dask_collection
+from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
@@ -104,6 +113,12 @@ def name_of(array: Any) -> str:
 def spans(sizes: Iterable[int]) -> list[slice]:
     """Where each chunk lies along one axis."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def local_scheduler(pool: Executor | None, before_each_task: Callable[..., None]) -> Callable[..., Any]:
+    """dask's scheduler on a pool, or with none in its caller's thread. `Callback` would act on all threads' graphs."""
+    callbacks = [*Callback.active, (None, None, before_each_task, None, None)]
+    return partial(threaded.get, pool=pool, callbacks=callbacks) if pool else partial(dask.get, callbacks=callbacks)
 
 
 class _ExposureLayer(Layer):

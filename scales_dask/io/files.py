@@ -14,14 +14,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
-from threading import Event
 from typing import IO, Any
 
 import fsspec
 from zlib_ng import zlib_ng
 
-from ..core.errors import InputError
-from . import page_cache
+from ..core.errors import InputError, remedy_for
 
 PathLike = str | os.PathLike[str]
 Buffer = bytes | memoryview
@@ -34,10 +32,10 @@ _NO_NAME = re.compile(r"\0|(^|[/\\])\.{0,2}(\Z|[/\\])")
 _STAMPS = ("ETag", "etag", "CRC", "mtime", "LastModified", "Last-Modified", "created")
 
 SYNCS_AT_ONCE = 8  # each waits for the disk or the server, which can answer several together
+REQUESTS_AT_ONCE = 10  # to an object store; botocore keeps so many connections
 
 # Called before anything is written or removed. It raises once the run has lost its right to write.
 FENCE: ContextVar[Callable[[], None]] = ContextVar("fence", default=lambda: None)
-CONNECTED = Event()  # set once this process has used a remote file system
 
 
 class Written(int):
@@ -125,7 +123,6 @@ def filesystem(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a path or URL, and the path in it. Listings are never cached, since others add files."""
     if is_local(url):
         return fsspec.filesystem("file"), resolve(url)
-    CONNECTED.set()
     try:
         # Not every file system takes the option: SFTP's hands it to SSH.
         schemes = re.findall(r"(?:^|::)([\w+.-]+)://", url := resolve(url))
@@ -164,15 +161,30 @@ class _Explained:
         # Each remote file system has errors of its own, which are not OSErrors.
         if isinstance(error, OSError) or not is_local(self.url):
             detail = getattr(error, "strerror", None) or error
-            raise InputError(self.url, f"{self.cause} ({detail})", self.remedy) from error
+            raise InputError(self.url, f"{self.cause} ({detail})", remedy_for(error, self.remedy)) from error
 
 
 def exists(url: PathLike) -> bool:
-    """False for a file that cannot be looked at, too. Before removing anything ask `listdir`, which then raises."""
+    """False for a file that cannot be looked at, too. Before acting on its absence ask `is_gone`."""
     if is_local(url):
         return os.path.exists(resolve(url))
     fs, path = filesystem(url)
     return bool(fs.exists(path))
+
+
+def is_gone(url: PathLike) -> bool:
+    """Whether the file system says that nothing has this name. If it cannot say, its error is raised."""
+    try:
+        os.lstat(resolve(url)) if is_local(url) else info(url)
+    except (FileNotFoundError, NotADirectoryError):
+        return True
+    return False
+
+
+def is_file(url: PathLike) -> bool:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return bool(info(url)["type"] == "file")
+    return False
 
 
 def info(url: PathLike) -> dict[str, Any]:
@@ -266,12 +278,10 @@ def write_whole(url: PathLike, content: Buffer | Iterable[Buffer], *, durable: b
         fs.pipe_file(path, whole := b"".join(pieces))
         return Written.of([whole])
     os.makedirs(folder := os.path.dirname(target := resolve(url)), exist_ok=True)
-    partial = f"{folder}/.{os.urandom(16).hex()}.partial"
+    partial = f"{folder}/{partial_name()}"
     try:
         with open(partial, "wb") as file:
             size = Written.of(pieces, file.write)
-            file.flush()
-            page_cache.release(file.fileno())  # the disk begins while we go on, which halves the wait for the sync
         if durable:
             _flush(partial)
         FENCE.get()()
@@ -279,7 +289,8 @@ def write_whole(url: PathLike, content: Buffer | Iterable[Buffer], *, durable: b
         if durable:
             _flush(folder)
     except BaseException as error:
-        Path(partial).unlink(missing_ok=True)
+        with suppress(OSError):  # the first error is the one to report
+            Path(partial).unlink()
         if isinstance(error, OSError):
             error.filename = target
         raise
@@ -312,7 +323,6 @@ def _flush(path: PathLike) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
-            page_cache.release(descriptor)  # the next file is written sooner into these pages than into new ones
         finally:
             os.close(descriptor)
     except OSError as error:
@@ -327,9 +337,33 @@ def matches(url: PathLike, checksum: int) -> bool:
     return False
 
 
+def partial_name() -> str:
+    """A new hidden name, for a file or a folder that is not whole yet."""
+    return f".{os.urandom(16).hex()}.partial"
+
+
 def is_partial(name: str) -> bool:
-    """Whether this is the name under which `write_whole` keeps a file until it is whole."""
+    """Whether this is a `partial_name`."""
     return bool(_PARTIAL.fullmatch(name))
+
+
+def rename(source: PathLike, target: PathLike) -> None:
+    """Give a local file or folder another name, in one step. A file of that name is replaced."""
+    FENCE.get()()
+    os.replace(resolve(source), resolve(target))
+
+
+def copy_all(targets: dict[str, str]) -> None:
+    """Copy remote files, given as each source's target. An object store does so itself, and no byte comes here."""
+    if not targets:
+        return
+    FENCE.get()()
+    fs = filesystem(next(iter(targets)))[0]
+    if type(fs).async_impl:
+        _request_all(fs, lambda source: fs.cp_file(filesystem(source)[1], filesystem(targets[source])[1]), targets)
+    else:
+        for source, target in targets.items():
+            write_whole(target, read_bytes(source))
 
 
 def remove(url: PathLike) -> None:
@@ -341,11 +375,23 @@ def remove(url: PathLike) -> None:
             shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
             return
         fs, key = filesystem(url)
-        found = fs.find(key)
-        if fsspec.core.has_magic(key):  # rm would take brackets in a name for a pattern
-            for name in found:
-                fs.rm_file(name)
-        elif found:
-            fs.rm(found)
-            if fs.find(key):  # s3fs says nothing of the objects that it was not allowed to delete
-                raise PermissionError(errno.EACCES, "It may not be deleted", resolve(url))
+        _request_all(fs, fs.rm_file, fs.find(key))
+        if not fs.async_impl and not fsspec.core.has_magic(key):  # the empty folders; rm takes brackets for a pattern
+            fs.rm(key, recursive=True)
+
+
+def remove_all(folder: PathLike, names: Iterable[str]) -> None:
+    """Remove these files below a remote folder."""
+    FENCE.get()()
+    fs, path = filesystem(folder)
+    _request_all(fs, fs.rm_file, [f"{path}/{name}" for name in names])
+
+
+def _request_all(fs: fsspec.AbstractFileSystem, request: Callable[[str], object], keys: Iterable[str]) -> None:
+    """One request for each key, side by side where the file system allows that.
+
+    S3's request to delete many objects is not used. It does not fail for those that may not be deleted, and
+    MinIO of 2024 refuses it as botocore sends it.
+    """
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE if type(fs).async_impl else 1) as pool:
+        list(pool.map(request, keys))

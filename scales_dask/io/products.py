@@ -6,14 +6,14 @@
 
 A lean exposure has only FITS files, and the record ends the last of them.
 
-A name is a stem, or a relative path such as night1/stem.
+A name is a stem, or a relative path such as night1/stem. New products replace old ones as `staging` describes.
 """
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,7 @@ from ..core.identity import digest
 from ..core.variables import ATTRS, COVARIANCE_TERMS, FIRST_INDEX, PACKED, SCALAR_COORDS, SCALARS, TextList
 from ..instrument import edits
 from ..instrument.labels import Row, as_row, exposure_of, with_labels
-from . import files
+from . import files, staging
 from .fits import record as embedded
 from .fits.products import open_fits_product, product_hdus, write_fits
 from .names import CALIBRATION, STORE
@@ -37,15 +37,31 @@ _ZARR_2 = (".zgroup", ".zarray", ".zattrs", ".zmetadata")  # the marks of a stor
 
 Products = Mapping[str, xr.Dataset]  # by kind
 Rows = Mapping[str, Row]
-Finish = Callable[[], object]  # writes the record, once the FITS files that it names are on the disk
+Locator = Callable[[str], str]  # from the ending of one of an exposure's names to its path
+
+
+class StagedExposure(NamedTuple):
+    """An exposure's products, whole under another name, and their record as it is stored."""
+
+    staged: staging.Staged
+    record: dict[str, Any]
+
+    def install(self) -> dict[str, Any]:
+        """Put them in place of the old ones, and return the record."""
+        self.staged.install()
+        return self.record
+
+
+def _locator(out: files.PathLike, name: str) -> Locator:
+    return staging.locator(files.join(out, files.check_name(name)))
 
 
 def zarr_path(out: files.PathLike, name: str) -> str:
-    return files.join(out, files.check_name(name) + STORE)
+    return _locator(out, name)(STORE)
 
 
 def fits_path(out: files.PathLike, name: str, kind: str) -> str:
-    return files.join(out, files.check_name(name) + SUFFIXES[kind])
+    return _locator(out, name)(SUFFIXES[kind])
 
 
 def write_exposure(
@@ -53,66 +69,53 @@ def write_exposure(
 ) -> dict[str, Any]:
     """Replace an exposure's products, given by kind and in memory, and return its record as it is stored.
 
-    `record` says how they were made: options, and the identities of the calibration. If a write fails, nothing
-    of the exposure is left.
+    `record` says how they were made: options, and the identities of the calibration.
     """
-    return begin_exposure(out, name, products, record, lean)()
+    return stage_exposure(out, name, products, record, lean).install()
 
 
-def begin_exposure(
-    out: files.PathLike, name: str, products: Products, record: Mapping[str, Any], lean: bool
-) -> Callable[[], dict[str, Any]]:
-    """`write_exposure`, until little remains but to wait for the disk. Any process may call the rest."""
+def stage_exposure(
+    out: files.PathLike, name: str, products: Products, record: Mapping[str, Any], lean: bool = False
+) -> StagedExposure:
+    """The part of `write_exposure` that any worker may do, since it touches no file that was there."""
     rows = {kind: as_row(data) | {"exposure": name} for kind, data in products.items()}
     exposure = exposure_of(next(iter(rows.values())))
     summary = {"name": name, "source": exposure.source, "identity": exposure.identity, "version": __version__}
     facts = {**vars(exposure), "shape": list(exposure.shape)}  # so that a list of exposures need open no product
     record = {**summary, "products": list(products), "exposure": facts, **record}
-    remove_exposure(out, name)
-    with _or_nothing(out, name):
-        finish = (_write_lean if lean else _write_full)(out, name, products, rows, record)
-    return partial(_end_exposure, out, name, record, finish)
+    base = files.join(out, files.check_name(name))
+    if not _holds_only_products(path := base + STORE):
+        raise InputError(path, "is in the way, and is not an exposure's products", "choose another OUT, or move it")
+    with staging.attempt(base) as draft:
+        (_write_lean if lean else _write_full)(draft, products, rows, record)
+    endings = [SUFFIXES[kind] for kind in reversed(_LAST_FIRST) if kind in products] + ([] if lean else [STORE])
+    possible = [STORE, *(SUFFIXES[kind] for kind in _LAST_FIRST), stores.DAMAGED]
+    is_whole = partial(read_record, files.parent(draft), files.basename(draft))
+    return StagedExposure(staging.Staged(base, draft, is_whole, endings, possible), record)
 
 
-def _end_exposure(out: files.PathLike, name: str, record: dict[str, Any], finish: Finish) -> dict[str, Any]:
-    with _or_nothing(out, name):
-        if fits_files := [name + SUFFIXES[kind] for kind in record["fits_sizes"]]:
-            files.sync(out, fits_files)
-        finish()
-    return record
-
-
-@contextmanager
-def _or_nothing(out: files.PathLike, name: str) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        with suppress(Exception):  # the first error is the one to report, and the next run clears what is left
-            remove_exposure(out, name)
-        raise
-
-
-def _write_full(out: files.PathLike, name: str, products: Products, rows: Rows, record: dict[str, Any]) -> Finish:
-    path, sizes = zarr_path(out, name), dict[str, int]()
+def _write_full(base: str, products: Products, rows: Rows, record: dict[str, Any]) -> None:
+    path, sizes = base + STORE, dict[str, int]()
     for kind, dataset in products.items():
         written = _write_group(files.join(path, kind), dataset, rows[kind])
         sizes |= {f"{kind}/{key}": size for key, size in written.items()}
-    record |= _write_fits_files(out, name, products, rows)
-    return partial(stores.write_attrs, path, "products", record, sizes, stores.members_of(path, products))
+    record |= _write_fits_files(base, products, rows)
+    stores.write_attrs(path, "products", record, sizes, stores.members_of(path, products))
 
 
-def _write_lean(out: files.PathLike, name: str, products: Products, rows: Rows, record: dict[str, Any]) -> Finish:
+def _write_lean(base: str, products: Products, rows: Rows, record: dict[str, Any]) -> None:
     last = next(kind for kind in _LAST_FIRST if kind in products)
-    record |= _write_fits_files(out, name, {kind: products[kind] for kind in products if kind != last}, rows)
+    record |= _write_fits_files(base, {kind: products[kind] for kind in products if kind != last}, rows)
     record[LEAN] = {kind: {"attrs": _attrs(products[kind], row), "labels": row} for kind, row in rows.items()}
     hdus = product_hdus(products[last].compute() if products[last].chunks else products[last], rows[last])
-    content = b"".join(embedded.with_record(hdus, record))
-    return partial(files.write_whole, fits_path(out, name, last), content, durable=True)
+    files.write_whole(base + SUFFIXES[last], embedded.with_record(hdus, record), durable=True)
 
 
-def _write_fits_files(out: files.PathLike, name: str, products: Products, rows: Rows) -> dict[str, Any]:
-    """Write them, and return what the record says of them."""
-    sizes = {kind: write_fits(fits_path(out, name, kind), products[kind], rows[kind]) for kind in products}
+def _write_fits_files(base: str, products: Products, rows: Rows) -> dict[str, Any]:
+    """Put them on the disk, and return what the record says of them."""
+    sizes = {kind: write_fits(base + SUFFIXES[kind], products[kind], rows[kind]) for kind in products}
+    if sizes:
+        files.sync(files.parent(base), [files.basename(base) + SUFFIXES[kind] for kind in sizes])
     return {"fits_sizes": sizes, "fits_checksums": stores.checksums_of(sizes)}
 
 
@@ -140,20 +143,22 @@ def read_record(out: files.PathLike, name: str, *, copies: bool = True) -> dict[
 
     Without `copies`, the FITS files that repeat a store's groups may be missing.
     """
-    record = stores.read_attrs(zarr_path(out, name), "products") or _lean_record(out, name)
-    if record is None or (LEAN in record and files.exists(damage_note(out, name, record))):
+    path_of = _locator(out, name)
+    record = stores.read_attrs(path_of(STORE), "products") or _lean_record(path_of)
+    if record is None or (LEAN in record and files.exists(path_of(stores.DAMAGED))):
         return None
     sizes = record["fits_sizes"] if copies or LEAN in record else {}
-    return record if all(_has_size(fits_path(out, name, kind), size) for kind, size in sizes.items()) else None
+    return record if all(_has_size(path_of(SUFFIXES[kind]), size) for kind, size in sizes.items()) else None
 
 
 def stated_record(out: files.PathLike, name: str) -> dict[str, Any] | None:
     """An exposure's record, whatever has become of its files."""
-    return stores.read_attrs(zarr_path(out, name), "products", check_files=False) or _lean_record(out, name)
+    path_of = _locator(out, name)
+    return stores.read_attrs(path_of(STORE), "products", check_files=False) or _lean_record(path_of)
 
 
-def _lean_record(out: files.PathLike, name: str) -> dict[str, Any] | None:
-    return next(filter(None, (embedded.read_record(fits_path(out, name, kind)) for kind in _LAST_FIRST)), None)
+def _lean_record(path_of: Locator) -> dict[str, Any] | None:
+    return next(filter(None, (embedded.read_record(path_of(SUFFIXES[kind])) for kind in _LAST_FIRST)), None)
 
 
 def _has_size(path: str, size: int) -> bool:
@@ -164,9 +169,8 @@ def _has_size(path: str, size: int) -> bool:
 
 def damage_note(out: files.PathLike, name: str, record: Mapping[str, Any]) -> str:
     """The file that tells readers and later runs that the exposure is not whole."""
-    return (
-        files.join(out, name + stores.DAMAGED) if LEAN in record else files.join(zarr_path(out, name), stores.DAMAGED)
-    )
+    path_of = _locator(out, name)
+    return path_of(stores.DAMAGED) if LEAN in record else files.join(path_of(STORE), stores.DAMAGED)
 
 
 def damaged_files(out: files.PathLike, name: str) -> list[str]:
@@ -204,15 +208,15 @@ def list_exposures(out: files.PathLike) -> list[str]:
         if is_store:
             groups.add(entry.removesuffix(STORE))
         others.update(entry.removesuffix(end) for end in SUFFIXES.values() if entry.endswith(end) and not is_store)
-    full = {name for name in groups if stores.layout_of(files.join(out, name + STORE)) == "products"}
-    lean = (name for name in others - groups if files.is_name(name) and _lean_record(out, name))
+    full = {name for name in groups if files.is_name(name) and stores.layout_of(zarr_path(out, name)) == "products"}
+    lean = (name for name in others - groups if files.is_name(name) and _lean_record(_locator(out, name)))
     return sorted(full.union(lean), key=lambda name: (name + STORE).split("/"))
 
 
 def _walk(out: files.PathLike, prefix: str = "") -> Iterator[tuple[str, bool]]:
     """The files and the zarr stores below OUT, by relative name, and whether each is a store."""
     with files.reading(out):
-        entries = files.listdir(folder := files.join(out, prefix))
+        entries = staging.listdir(folder := files.join(out, prefix))
     for name, is_folder in entries.items():
         if not is_folder or name.endswith(STORE):
             yield prefix + name, is_folder
@@ -226,40 +230,3 @@ def _holds_only_products(path: str) -> bool:
     if files.basename(path) == CALIBRATION or not entries <= {*SUFFIXES, stores.MARK}:
         return False
     return stores.MARK not in entries or stores.layout_of(path) in ("products", None)
-
-
-def _is_unmarked(path: str) -> bool:
-    """A folder that cannot be looked at raises, since it is not known to be."""
-    return not files.exists(files.join(path, stores.MARK)) and stores.MARK not in files.listdir(path)
-
-
-def remove_exposure(out: files.PathLike, name: str) -> None:
-    """Remove an exposure's products: the record first, and last the folder, which shows that some are left."""
-    path = zarr_path(out, name)
-    if not _holds_only_products(path):
-        raise InputError(path, "is in the way, and is not an exposure's products", "choose another OUT, or move it")
-    stores.unmark(path)
-    was_lean = _lean_record(out, name)
-    for kind in _LAST_FIRST:
-        files.remove(fits_path(out, name, kind))
-    if was_lean:  # or after a power cut the old record could vouch for new files
-        files.sync(files.parent(path))
-    files.remove(files.join(out, name + stores.DAMAGED))
-    for kind in files.listdir(path).keys() & SUFFIXES.keys():
-        stores.remove(files.join(path, kind))
-    files.remove(path)
-
-
-def remove_leftovers(out: files.PathLike) -> list[str]:
-    """Remove what killed writers left under OUT, and return its names. No other run may be writing there."""
-    removed = []
-    for name, is_store in list(_walk(out)):
-        path = files.join(out, name)
-        if files.is_partial(name.rpartition("/")[2]):
-            files.remove(path)
-        elif is_store and _is_unmarked(path) and _holds_only_products(path):
-            remove_exposure(out, name.removesuffix(STORE))
-        else:
-            continue
-        removed.append(name)
-    return removed

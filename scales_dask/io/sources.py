@@ -9,7 +9,7 @@ from typing import Final
 from unicodedata import normalize
 
 from ..core.errors import InputError, NotScalesError
-from . import files, names
+from . import files, names, staging
 from .names import stem_of
 from .text import as_path, read_text
 from .zarr import stores
@@ -120,7 +120,7 @@ class _Search:
         """All below a folder. `above` holds the folders that led here, to which a link may lead back."""
         try:
             with files.reading(path):
-                entries = files.listdir(path)
+                entries = staging.listdir(staging.located(path) if names.is_store(path) else path)
                 if names.is_store(path) and "reads" in entries:
                     yield path
                     return

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.array.core import Array, normalize_chunks
 from dask.task_spec import Task
 from xarray.core import indexing
 
-from ..core.graphs import Chunks, Graph, lazy_arrays, spans
+from ..core.graphs import Array, Chunks, Graph, lazy_arrays, normalize_chunks, spans
 from ..core.identity import digest
 from .fits.images import Image
 

@@ -27,6 +27,7 @@ from .log import RunLog, warning_afterwards
 from .measuring import Measured, Measurement, measure_part, typical
 from .options import Options, Resources, keyword_texts
 from .scans import is_wanted, split_scans, without_wavelengths
+from .tidying import tidied
 
 if TYPE_CHECKING:
     from ..measure.recipes import Recipe
@@ -93,6 +94,7 @@ def run_calibrate(
             with files.writing(out):
                 store.create(out)
             stack.enter_context(log.writing_in(out))
+            stack.enter_context(tidied(out, store.tidy))
         exposures = read_headers(raw, sources, options.keywords, log)
         borrowed = with_gains(borrowed, exposures, options.keywords, log.note)
         with Executor(resources, log, sources) as executor:
@@ -113,6 +115,9 @@ class Calibrator:
 
     Parts go into the store `target` as they are measured, or stay in memory if there is none. With no `executor`
     nothing is measured or written, and the parts are only descriptions, for a dry run.
+
+    A stored part gives way to what its frames give now. If one of them cannot be read, or the new measurement fails,
+    the stored part stays in use.
     """
 
     target: str | None
@@ -123,19 +128,23 @@ class Calibrator:
     parts: list[CalibrationPart] = field(default_factory=list)  # those of this run's frames
     measured: set[str] = field(default_factory=set)  # the identities of those that were, or would be, measured now
     _readable: dict[str, bool] = field(default_factory=dict)
+    _sources: set[str] = field(default_factory=set)
+    _earlier: list[CalibrationPart] = field(default_factory=list)  # the stored parts with a frame among the sources
+    _failed: set[tuple[str, str]] = field(default_factory=set)  # the kind and each frame of a measurement that failed
 
     def run(self, exposures: Collection[Exposure], sources: set[str], borrowed: Calibration) -> Calibration:
         """The calibration for the run, whose inputs, usable or not, are `sources`."""
         exists = self.target and stores.read_attrs(self.target, store.LAYOUT) is not None
         stored = store.read_parts(self.target) if self.target and exists else []
-        # A stored part that was measured from some of these inputs gives way to what they give now.
         others = [part for part in (*parts_of(borrowed), *stored) if sources.isdisjoint(part.attrs["inputs"])]
         reusable = {} if self.overwrite else {part.identity: part for part in (*parts_of(borrowed), *stored)}
+        self._sources, self._earlier = sources, [part for part in stored if part not in others]
 
         exposures = without_wavelengths(exposures, self.options.skip_wavelengths, self.log)
-        plan = _recipes_for(exposures)
+        plan = _recipes_for(exposures, with_empty=bool(self._earlier))
         for recipe, sets in self.log.progress("Calibrating", plan, len(plan)) if plan else ():
-            for part in self._parts(recipe, sets, Calibration([*self.parts, *others]), reusable):
+            parts = self._parts(recipe, sets, Calibration([*self.parts, *others]), reusable)
+            for part in self._with_kept(recipe.kind, parts):
                 if self.executor and self.target and part.identity not in self.measured and part not in stored:
                     part = store.write_part(self.target, part)
                 self.parts.append(part)
@@ -143,13 +152,41 @@ class Calibrator:
                     self.log.warn(warning)
 
         if self.executor and self.target:
-            store.keep_only(self.target, [*self.parts, *(part for part in others if part in stored)])
+            self._remove_outdated(self.target)
         return Calibration([*self.parts, *others])
+
+    def _kept(self, kind: str) -> list[CalibrationPart]:
+        """The stored parts that this run cannot measure again."""
+        search_failed = not self.log.unread <= self._sources  # then a frame that was not found may yet be there
+
+        def is_out_of_reach(source: str) -> bool:
+            is_hidden = search_failed and source not in self._sources
+            return is_hidden or source in self.log.unread or (kind, source) in self._failed
+
+        return [part for part in self._earlier if part.kind == kind and any(map(is_out_of_reach, part.attrs["inputs"]))]
+
+    def _with_kept(self, kind: str, parts: list[CalibrationPart]) -> list[CalibrationPart]:
+        """The new parts, and the stored ones that stay. The user is told of those."""
+        kept = self._kept(kind)
+        for part in kept:
+            frames = part.attrs["inputs"]
+            cause = f"the {kind} cannot be measured again from the {len(frames)} frames that begin with {frames[0]}"
+            self.log.warn(f"{self.target}: {cause}, so the stored one is used; mend or remove the frames that failed")
+        return [*kept, *(part for part in parts if part not in kept)]
+
+    def _remove_outdated(self, target: str) -> None:
+        in_use = {part.identity for part in self.parts}
+        for old in self._earlier:
+            if old.identity not in in_use:
+                if not any(new.kind == old.kind and _has_any(new, old.attrs["inputs"]) for new in self.parts):
+                    self.log.note(f"Removing the stored {old.kind}, since its frames were read and give none.")
+                store.remove_part(target, old)
 
     def outcomes(self) -> list[Outcome]:
         """One for each frame that went into a part."""
         new = {source for part in self.parts if part.identity in self.measured for source in part.attrs["inputs"]}
         used = dict.fromkeys(source for part in self.parts for source in part.attrs["inputs"])
+        used = dict.fromkeys(source for source in used if source in self._sources and source not in self.log.unread)
         return [Outcome(source, "done" if source in new else "current") for source in used]
 
     def _parts(
@@ -159,8 +196,10 @@ class Calibrator:
         found: list[CalibrationPart | None] = [None] * len(sets)
         left = [index for index, frames in enumerate(sets) if is_wanted(recipe.kind, frames, sets, known)]
         while left:
-            work = {}
+            work, kept = {}, self._kept(recipe.kind)
             for index in left:
+                if any(_has_any(part, [frame.source for frame in sets[index]]) for part in kept):
+                    continue  # fewer frames would give a worse part than the stored one
                 if frames := [frame for frame in sets[index] if self._readable.get(frame.source, True)]:
                     planned = _described(recipe, frames, known, self._skip(recipe))
                     if planned.identity in reusable:
@@ -199,7 +238,7 @@ class Calibrator:
         if not (work and self.executor):
             return
         indices = {id(each): index for index, each in work.items()}
-        with closing(self.executor.each(measure_part, work.values(), len(work))) as ended:
+        with closing(self.executor.each(measure_part, work.values(), len(work), Measured.install)) as ended:
             for each, future in ended:
                 died = type(error := future.exception()).__name__ == "KilledWorker"
                 yield indices[id(each)], Measured(error=error) if died else future.result()
@@ -217,19 +256,26 @@ class Calibrator:
         elif error and self.executor:
             self.executor.check()
             self.log.reject(f"the {work.recipe.kind} frames from {work.frames[0].source} on", error)
+        if error and not faults:
+            self._failed |= {(work.recipe.kind, frame.source) for frame in work.frames}
         for fault in faults:
-            self.log.reject(fault.source, fault)
+            self.log.reject_unread(fault.source, fault)
             self._readable[fault.source] = False
         return bool(faults)
 
 
-def _recipes_for(exposures: Collection[Exposure]) -> list[tuple["Recipe", list[list[Exposure]]]]:
-    """Each recipe that has frames, with their sets. Science frames alone do without the recipes' slow imports."""
-    if all(exposure.kind == "science" for exposure in exposures):
+def _has_any(part: CalibrationPart, sources: Iterable[str]) -> bool:
+    return not set(part.attrs["inputs"]).isdisjoint(sources)
+
+
+def _recipes_for(exposures: Collection[Exposure], with_empty: bool) -> list[tuple["Recipe", list[list[Exposure]]]]:
+    """The recipes in their order, each with its sets of frames. Science frames alone do without their slow imports."""
+    if not with_empty and all(exposure.kind == "science" for exposure in exposures):
         return []
     from ..measure.recipes import RECIPES
 
-    return [(recipe, sets) for recipe in RECIPES if (sets := list(_sets(recipe, exposures)))]
+    plan = [(recipe, list(_sets(recipe, exposures))) for recipe in RECIPES]
+    return [(recipe, sets) for recipe, sets in plan if sets or with_empty]
 
 
 def _sets(recipe: "Recipe", exposures: Collection[Exposure]) -> Iterator[list[Exposure]]:

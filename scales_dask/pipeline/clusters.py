@@ -2,40 +2,48 @@
 
 import logging
 import os
+import signal
 import socket
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from ipaddress import ip_address
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from uuid import uuid4
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster, Security, Status, WorkerPlugin, get_worker
+from distributed import Client, LocalCluster, NannyPlugin, Security, Status
 from tornado.ioloop import PeriodicCallback
 
-from ..core.errors import FORWARDERS, InputError, Remark, printable, warn
+from ..core import allocator
+from ..core.errors import InputError, remedy_for
 from .options import Resources
-from .process import process_ready
 
 # Schedulers and workers serve HTTP even with no dashboard, and by default to the whole network.
 LOOPBACK = "127.0.0.1:0"
 # Ctrl-C reaches all processes of the terminal. We close the workers ourselves, and spare the user their tracebacks.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# Other users of this machine can reach loopback too, and these pages need no key.
+_NO_PAGES: dict[str, Any] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+_NANNYS_THRESHOLD = "65536"  # dask's default for MALLOC_TRIM_THRESHOLD_
 _BATCH_CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
 
 @contextmanager
-def connected(resources: Resources) -> Iterator[Client]:
+def connected(resources: Resources, say: Callable[[str], None] = lambda line: None) -> Iterator[Client]:
     """A client of the cluster that was asked for. Leaving closes a cluster that we started, and cancels its jobs."""
     with ExitStack() as stack:
         try:
-            target = resources.scheduler or _start(resources, stack)
+            target = resources.scheduler or _start(resources, stack, say)
             client = stack.enter_context(Client(target, set_as_default=False))
+            if not resources.scheduler:
+                client.register_plugin(_KeepMemory())
+                _add_workers(target, resources, stack)
         except InputError:
             raise
         except Exception as error:  # each library has errors of its own, and plain ones for a bad configuration
@@ -43,78 +51,22 @@ def connected(resources: Resources) -> Iterator[Client]:
             if resources.scheduler:
                 remedy = "check the address, and that the scheduler is running"
                 raise InputError(resources.scheduler, f"cannot be reached ({cause})", remedy) from error
-            remedy = "check dask's configuration against the examples in cluster/"
+            remedy = remedy_for(error, "check dask's configuration against the examples in cluster/")
             raise InputError(f"--cluster {resources.cluster}", f"did not start ({cause})", remedy) from error
         yield client
 
 
-class Workers:
-    """A cluster's workers, present or future, as one run on `sources` uses them."""
+class _KeepMemory(NannyPlugin):
+    """Has each nanny start its worker with our settings of the allocator, unless the user has chosen others."""
 
-    def __init__(
-        self, client: Client, warn: Callable[[str], None], say: Callable[[str], None], sources: Collection[str]
-    ) -> None:
-        self._client, self._warn, self._say, self._sources = client, warn, say, sources
-        self._topic = f"scales-dask-{uuid4().hex}"
-        self._claimed: list[str] = []  # how the warnings begin that belong to one piece of work, and not to the run
+    name = "keep-memory"
 
-    @contextmanager
-    def prepared(self) -> Iterator[None]:
-        """Apply `process_ready` to every worker, and hear its warnings. Undo that afterwards."""
-        self._client.subscribe_topic(self._topic, self._hear)
-        self._client.register_plugin(_Preparation(self._topic))
-        try:
-            yield
-        finally:
-            if self._client.status == "running":
-                with suppress(OSError):
-                    self._client.unregister_worker_plugin(self._topic)
-                    self._client.unsubscribe_topic(self._topic)
-
-    def scheduler_for(self, sources: Iterable[str]) -> Callable[..., Any]:
-        """A scheduler that gives the tasks' warnings about these files in its caller's thread, as threads do."""
-        self._claimed += (own := tuple(printable(f"{source}: ") for source in sources))
-
-        def get(*graph: Any, **options: Any) -> Any:
-            results = self._client.get(*graph, **options)
-            for _, (_, line, harmless) in self._client.get_events(self._topic):  # they arrive before the results
-                if line.startswith(own):
-                    warn(line, harmless=harmless)
-            return results
-
-        return get
-
-    def _hear(self, event: Any) -> None:
-        kind, line, _ = event[1]
-        # A worker that serves several runs tells them all, and each knows its own by the file that it names.
-        ours = kind != "shared" or any(printable(source) in line for source in self._sources)
-        if ours and not line.startswith(tuple(self._claimed)):
-            (self._say if kind == "note" else self._warn)(line)
+    def setup(self, nanny: Any) -> None:
+        if nanny.pre_spawn_env.get("MALLOC_TRIM_THRESHOLD_") == _NANNYS_THRESHOLD:
+            nanny.pre_spawn_env.update(allocator.ENVIRONMENT)
 
 
-class _Preparation(WorkerPlugin):
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def setup(self, worker: Any) -> None:
-        def forward(line: str) -> bool:
-            with suppress(ValueError):  # not a task's thread: the worker may live in the user's own process
-                if get_worker() is worker:
-                    runs = sum(name.startswith("scales-dask-") for name in tuple(worker.plugins))
-                    worker.log_event(self.name, ("shared" if runs > 1 else "warning", line, isinstance(line, Remark)))
-                    return True
-            return False
-
-        self.stack = ExitStack()
-        self.stack.enter_context(process_ready(lambda line: worker.log_event(self.name, ("note", line, True))))
-        FORWARDERS.append(forward)
-        self.stack.callback(FORWARDERS.remove, forward)
-
-    def teardown(self, worker: Any) -> None:
-        self.stack.close()
-
-
-def batch_settings(kind: str, stack: ExitStack) -> dict[str, Any]:
+def batch_settings(kind: str, stack: ExitStack, say: Callable[[str], None] = lambda line: None) -> dict[str, Any]:
     """What we pass to dask-jobqueue beyond the user's configuration: TLS, and HTTP on loopback unless they chose."""
     _library("dask_jobqueue")  # importing it loads its defaults
     config = dask.config.get(f"jobqueue.{kind}")
@@ -129,7 +81,7 @@ def batch_settings(kind: str, stack: ExitStack) -> dict[str, Any]:
     if "dashboard_address" not in scheduler:
         scheduler |= {"dashboard": False, "dashboard_address": LOOPBACK}
     if not (setting("interface") or scheduler.keys() & {"interface", "host"}):
-        scheduler["host"] = socket.gethostname()
+        scheduler["host"] = _reachable_address(kind, say)
     extra = list(setting("worker-extra-args") or ())
     if not any(str(argument).startswith("--dashboard") for argument in extra):
         extra += ["--no-dashboard", "--dashboard-address", LOOPBACK]
@@ -144,6 +96,35 @@ def batch_settings(kind: str, stack: ExitStack) -> dict[str, Any]:
     }
 
 
+def _reachable_address(kind: str, say: Callable[[str], None]) -> str:
+    """This machine's name, unless that stands for loopback, as on Debian. Then the address of one of its networks."""
+    name = socket.gethostname()
+    with suppress(OSError):
+        if not ip_address(socket.gethostbyname(name)).is_loopback:
+            return name
+    running = {interface for interface, state in psutil.net_if_stats().items() if state.isup}
+    addresses = {
+        interface: each.address
+        for interface, own in psutil.net_if_addrs().items()
+        for each in own
+        if interface in running and each.family == socket.AF_INET
+        if not (ip_address(each.address).is_loopback or ip_address(each.address).is_link_local)
+    }
+    if not addresses:  # a machine with no network, whose jobs can only run on itself
+        return "127.0.0.1"
+    interface = next(each for each in (*_default_routes(), *addresses) if each in addresses)
+    say(f"Workers are sent to {addresses[interface]}, on {interface}. If none comes, set jobqueue.{kind}.interface.")
+    return addresses[interface]
+
+
+def _default_routes() -> list[str]:
+    """The interfaces through which Linux reaches other networks."""
+    with suppress(OSError):
+        routes = [line.split() for line in Path("/proc/net/route").read_text().splitlines()[1:]]
+        return [interface for interface, destination, *_ in routes if int(destination, 16) == 0]
+    return []
+
+
 @contextmanager
 def _temporary_keys(shared: str) -> Iterator[Security]:
     """TLS keys for one run, in a folder that only their owner can read. dask-jobqueue's would outlast the run."""
@@ -156,34 +137,49 @@ def _temporary_keys(shared: str) -> Iterator[Security]:
         yield Security(require_encryption=True, tls_ca_file=paths["cert"], **roles)
 
 
-def _start(resources: Resources, stack: ExitStack) -> Any:
-    count = resources.workers or (CPU_COUNT if resources.cluster == "local" else 1)
+def _start(resources: Resources, stack: ExitStack, say: Callable[[str], None]) -> Any:
+    """A cluster with no workers yet."""
     if resources.cluster == "local":
+        stack.enter_context(dask.config.set(_NO_PAGES))
         cluster = LocalCluster(
-            n_workers=1 if resources.adaptive else count,
+            n_workers=0,
             threads_per_worker=1,
             memory_limit=0,  # the window bounds memory; an equal share of the machine might not hold one calibration
             host="127.0.0.1",
+            security=True,  # TLS, with keys that exist only in memory
             preload=[_IGNORE_CTRL_C],
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": LOOPBACK},
             silence_logs=logging.CRITICAL,
         )
-        stack.enter_context(cluster)
-    elif resources.cluster == "gateway":
+        return stack.enter_context(cluster)
+    if resources.cluster == "gateway":
         gateway = stack.enter_context(_library("dask_gateway").Gateway())
-        cluster = stack.enter_context(gateway.new_cluster(shutdown_on_close=True))
-        cluster.scale(1 if resources.adaptive else count)
-    else:
-        assert resources.cluster
-        settings = batch_settings(resources.cluster, stack)
-        make = getattr(_library("dask_jobqueue"), _BATCH_CLUSTERS[resources.cluster])
-        cluster = stack.enter_context(make(**settings, job_cls=_closing(make.job_cls), silence_logs=logging.CRITICAL))
-        timer = cluster.sync(_submit_jobs, cluster, 1 if resources.adaptive else count, resources.adaptive)
+        return stack.enter_context(gateway.new_cluster(shutdown_on_close=True))
+    assert resources.cluster
+    settings = batch_settings(resources.cluster, stack, say)
+    make = getattr(_library("dask_jobqueue"), _BATCH_CLUSTERS[resources.cluster])
+    return stack.enter_context(make(**settings, job_cls=_closing(make.job_cls), silence_logs=logging.CRITICAL))
+
+
+def _add_workers(cluster: Any, resources: Resources, stack: ExitStack) -> None:
+    count = resources.workers or (CPU_COUNT if resources.cluster == "local" else 1)
+    first = 1 if resources.adaptive else count
+    if resources.cluster in _BATCH_CLUSTERS:
+        timer = cluster.sync(_submit_jobs, cluster, first, resources.adaptive)
         stack.callback(cluster.loop.add_callback, timer.stop)
+    elif resources.cluster == "local":
+        cluster.sync(_scale, cluster, first)
+    else:
+        cluster.scale(first)
     if resources.adaptive:
         cluster.adapt(minimum=1, maximum=count)
-    return cluster
+
+
+async def _scale(cluster: Any, count: int) -> None:
+    """Start workers, or submit their jobs, and raise if that fails. `scale` alone would only log it."""
+    cluster.scale(count)
+    await cluster
 
 
 def _closing(job_class: Any) -> Any:
@@ -198,10 +194,9 @@ def _closing(job_class: Any) -> Any:
 async def _submit_jobs(cluster: Any, count: int, adaptive: bool) -> PeriodicCallback:
     """Submit jobs for `count` workers, and start a timer that replaces each job that ends.
 
-    dask-jobqueue would only log a refusal by the queue, and it goes on counting a job that met its time limit.
+    dask-jobqueue goes on counting a job that met its time limit.
     """
-    cluster.scale(count)
-    await cluster
+    await _scale(cluster, count)
     patience = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
     last_seen: dict[str, float] = {}
 
@@ -222,7 +217,11 @@ async def _submit_jobs(cluster: Any, count: int, adaptive: bool) -> PeriodicCall
 
 
 def _library(name: str) -> Any:
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         return import_module(name)
     except ImportError as error:
         raise InputError("--cluster", f"needs {name}", "pip install dask-jobqueue dask-gateway") from error
+    finally:  # importing dask-jobqueue makes Ctrl-C end the process with status 0
+        if signal.getsignal(signal.SIGINT) is not on_ctrl_c:
+            signal.signal(signal.SIGINT, on_ctrl_c)

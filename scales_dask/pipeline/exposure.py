@@ -1,6 +1,6 @@
 """One exposure, for `reduce` and the watcher alike: what it needs, whether that is done already, and doing it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +10,9 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from dask.base import get_scheduler
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 
 from ..calibration import choice, matching
-from ..calibration.calibration import Calibration, parts_of
+from ..calibration.calibration import Calibration
 from ..core.corrections import EXTRACTION_CORRECTIONS
 from ..core.errors import InputError, collected_warnings, warn
 from ..core.identity import VERSIONS, algorithm, check_versions, digest
@@ -29,7 +26,6 @@ from ..io import products
 from ..io.reads import open_reads, read_header, verify_reads
 from ..io.zarr.stores import Damaged
 from ..report.metrics import measure_metrics
-from .executor import Waiting
 from .judging import about, doubts, evidence, judge, repeats, stamp
 from .ledger import NOT_WHOLE
 from .options import METHODS, Options
@@ -180,16 +176,8 @@ def _skies_for(exposure: Exposure, skies: Sequence[Exposure]) -> list[Exposure]:
     return matched
 
 
-def needs_of(job: Job) -> list[Callable[[], object]]:
-    """What a process does only once for all jobs like this: tabulating the traces, and loading the calibration."""
-    return [
-        lambda: build(job, [open_reads(each.source, keywords=job.options.keywords) for each, _ in job.frames], None),
-        *(part.load for part in parts_of(job.calibration)),
-    ]
-
-
-def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool = False) -> Waiting:
-    """Make a job's products, and write them in OUT under their name. The result is their record."""
+def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool = False) -> products.StagedExposure:
+    """Make a job's products, and write them in OUT, ready to be installed under their name."""
     job, out, name = work
     check_versions(job.versions, job.exposure.source)
     made = None
@@ -199,7 +187,7 @@ def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool 
             made = compute_products(job, scheduler, stored)
     datasets, record = made or compute_products(job, scheduler)
     kept = {kind: datasets[kind] for kind in job.products}
-    return Waiting(products.begin_exposure(out, name, kept, record, job.options.lean))
+    return products.stage_exposure(out, name, kept, record, job.options.lean)
 
 
 def compute_products(
@@ -230,14 +218,11 @@ def compute_products(
 
 
 def _load(datasets: Sequence[xr.Dataset], scheduler: Any) -> None:
-    """`Dataset.load`, for several at once. `dask.compute` would hash, rebuild and optimise each array."""
+    """`Dataset.load`, for several at once. Optimising would only cost time: the steps' tasks have the right size."""
     lazy = [each for dataset in datasets for each in dataset.variables.values() if dask.is_dask_collection(each.data)]
-    keys = [each.data.__dask_keys__() for each in lazy]
-    graph = HighLevelGraph.merge(*(each.data.__dask_graph__() for each in lazy)).cull(set(flatten(keys)))
-    computed = get_scheduler(scheduler=scheduler, collections=[lazy[0].data])(graph.to_dict(), keys)
-    for variable, chunks in zip(lazy, computed, strict=True):
-        join, arguments = variable.data.__dask_postcompute__()
-        variable.data = np.asarray(join(chunks, *arguments), variable.dtype)
+    computed = dask.compute(*(each.data for each in lazy), scheduler=scheduler, optimize_graph=False)
+    for variable, values in zip(lazy, computed, strict=True):
+        variable.data = np.asarray(values, variable.dtype)
 
 
 def build(

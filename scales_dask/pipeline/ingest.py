@@ -5,16 +5,17 @@ from contextlib import closing
 from typing import Any
 
 from ..core.errors import InputError, collected_warnings
-from ..io import files
+from ..io import files, staging
 from ..io.names import stem_of
 from ..io.zarr import stores
-from ..io.zarr.ingest import ingest_file, open_input
+from ..io.zarr.ingest import open_input, stage_file
 from .executor import Executor
 from .inputs import find_sources, label_of
 from .ledger import Outcome, read_ledger, write_ledger
 from .log import LOG, RunLog
 from .names import product_names
 from .options import Resources
+from .tidying import tidied
 
 _LEDGER = ".ingested.jsonl"  # hidden, so that a search of the store passes over it
 
@@ -29,10 +30,14 @@ def run_ingest(raw: Sequence[str], store: str, resources: Resources, log: RunLog
                 if any(not name.startswith(".") for name in files.listdir(store)):
                     raise InputError(store, "holds files, and is not an ingested store", "give a new or empty folder")
                 stores.write_attrs(store, "raw", {})
-        with log.writing_in(store, f".{LOG}"), Executor(resources, log, sources) as executor:
+        with (
+            log.writing_in(store, f".{LOG}"),
+            tidied(store, staging.tidy),
+            Executor(resources, log, sources) as executor,
+        ):
             names = _names(sources, raw, store)
             copies = ((source, store, names[source]) for source in sources)
-            with closing(executor.each(_ingest, copies, len(sources))) as ended:
+            with closing(executor.each(_ingest, copies, len(sources), _install)) as ended:
                 for (source, _, name), future in log.progress("Ingesting", ended, len(sources)):
                     if error := future.exception():
                         log.reject(source, error)
@@ -60,9 +65,16 @@ def _names(sources: list[str], raw: Sequence[str], store: str) -> dict[str, str]
     return names
 
 
-def _ingest(item: tuple[str, str, str], scheduler: Any) -> tuple[bool, list[str]]:
+def _ingest(item: tuple[str, str, str], scheduler: Any) -> tuple[staging.Staged | None, list[str]]:
     with collected_warnings() as warnings:
-        return ingest_file(*item), warnings
+        return stage_file(*item), warnings
+
+
+def _install(result: tuple[staging.Staged | None, list[str]]) -> tuple[bool, list[str]]:
+    staged, warnings = result
+    if staged:
+        staged.install()
+    return bool(staged), warnings
 
 
 def _relative(source: str, roots: list[str]) -> str:

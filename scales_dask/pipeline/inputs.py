@@ -17,6 +17,10 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 def as_paths(paths: Paths | None) -> tuple[str, ...]:
+    is_numbers = getattr(getattr(paths, "dtype", None), "kind", "O") not in "OU"
+    if is_numbers or hasattr(paths, "data_vars"):
+        remedy = "give their folder or paths, or use fit_ramps and extract on the array"
+        raise InputError("RAW", "is an array, and a night is reduced from its files", remedy)
     return tuple(os.fspath(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths or ()))
 
 
@@ -32,7 +36,7 @@ def find_sources(raw: Sequence[str], out: str | None, log: RunLog) -> list[str]:
     if not sources and len(problems) == 1:
         raise problems[0]
     for problem in problems:
-        log.reject(problem.source, problem)
+        log.reject_unread(problem.source, problem)
     return sources
 
 
@@ -58,7 +62,7 @@ def read_headers(
         elif isinstance(found, InputError) and found.source.startswith("--set"):
             raise found  # it is the same for every file
         else:
-            log.reject(source, found, warnings)
+            log.reject_unread(source, found, warnings)
     _leave_out_odd_ones(exposures, keywords, log)
     if not exposures:
         raise InputError(label_of(raw), "holds no SCALES exposure that can be used", "give raw SCALES files")

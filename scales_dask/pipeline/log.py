@@ -46,6 +46,7 @@ class RunLog:
     def __init__(self, listener: Listener | None = None) -> None:
         self.listener = listener or Listener()
         self.summary = Summary()
+        self.unread: set[str] = set()  # the inputs, folders and patterns that could not be read
         self._warned: set[str] = set()
         self._noted: set[str] = set()
         self._early: list[str] = []  # lines from before there was a log
@@ -84,6 +85,12 @@ class RunLog:
     def reject(self, source: str, error: BaseException, warnings: Iterable[str] = ()) -> None:
         state: State = "skipped" if isinstance(error, NotScalesError) else "failed"
         self.add(Outcome(source, state, message=one_line(source, error), warnings=tuple(warnings)), error)
+
+    def reject_unread(self, source: str, error: BaseException, warnings: Iterable[str] = ()) -> None:
+        """As `reject`, when the input itself is not known to be at fault, so that what was made from it still holds."""
+        if not isinstance(error, NotScalesError):
+            self.unread.add(source)
+        self.reject(source, error, warnings)
 
     def add(self, outcome: Outcome, error: BaseException | None = None) -> None:
         self.summary.outcomes.append(outcome)
@@ -139,16 +146,19 @@ class RunLog:
                 with self._lock:
                     self._file = None
 
-    def report(self, folder: str, calibration: Calibration, outcomes: Iterable[Outcome]) -> None:
-        """The products stand without the report, so a failure to write it is a warning."""
+    def report(self, folder: str, calibration: Calibration, outcomes: Iterable[Outcome]) -> bool:
+        """Write the report, and return whether that worked. The products stand without it, so a failure only warns."""
+        written = False
         for path in self.progress("Writing the report", [files.join(folder, REPORT)], 1):
             try:
                 from ..report.page import write_report
 
                 write_report(path, calibration, map(Outcome.as_dict, outcomes), self.summary.warnings)
+                written = True
             except Exception as error:
                 self.listener.explain(error)
                 self.warn(one_line(path, error))
+        return written
 
     def _tell(self, level: Level, line: str) -> None:
         self.write(line if level == "note" else f"{level}: {line}")

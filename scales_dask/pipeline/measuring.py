@@ -34,9 +34,13 @@ class Measurement:
 @dataclass
 class Measured:
     part: CalibrationPart | None = None
+    staged: store.StagedPart | None = None  # in place of `part`, until it is installed
     unreadable: list[InputError] = field(default_factory=list)  # if any frame is, nothing was measured
     error: BaseException | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def install(self) -> "Measured":
+        return replace(self, part=self.staged.install(), staged=None) if self.staged else self
 
 
 def measure_part(work: Measurement, scheduler: Any) -> Measured:
@@ -57,7 +61,9 @@ def measure_part(work: Measurement, scheduler: Any) -> Measured:
         return Measured(warnings=of_files + warnings)
     attrs = {**dataset.attrs, **work.planned.attrs, "variables": list(dataset.data_vars), "warnings": warnings}
     part = CalibrationPart(attrs, dataset.assign_attrs(attrs))
-    return Measured(store.write_part(work.target, part) if work.target else part, warnings=of_files + warnings)
+    if work.target:
+        return Measured(staged=store.stage_part(work.target, part), warnings=of_files + warnings)
+    return Measured(part, warnings=of_files + warnings)
 
 
 def _fault_of(source: str, keywords: Mapping[str, str]) -> InputError | None:

@@ -67,7 +67,7 @@ class Resources:
     scheduler: str | None = None
     cluster: str | None = None
     adaptive: bool = False
-    may_fork: bool = False  # never a user's own Python session
+    may_start_processes: bool = False  # never a user's own Python session
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:

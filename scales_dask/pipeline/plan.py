@@ -1,12 +1,13 @@
 """The plan of a run: each science exposure's name, whether it needs work and why, and what became of it."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ..calibration.calibration import Calibration
 from ..calibration.parts import CalibrationPart
-from ..core.errors import one_line
+from ..core.errors import InputError, one_line
 from ..instrument.exposure import Exposure
 from ..io import files, products
 from .executor import looked_up
@@ -52,7 +53,7 @@ class Plan:
         self._others = [  # from earlier runs on other inputs
             outcome
             for outcome in self._earlier.values()
-            if outcome.source not in listed and outcome.name not in taken and _still_matters(outcome)
+            if outcome.source not in listed and outcome.name not in taken and self._still_matters(outcome)
         ]
 
     def decide(self, overwrite: bool, dry_run: bool) -> None:
@@ -60,6 +61,9 @@ class Plan:
 
         def look(outcome: Outcome) -> tuple[Job, dict[str, Any] | None]:
             job = self.job(outcome.source)
+            if job.no_cubes and (old := products.stated_record(self.out, outcome.name)) and _has_cubes(old):
+                error = job.no_cubes  # a slope alone must not take the place of cubes
+                raise InputError(error.source, f"{error.cause} (its earlier products are kept)", error.remedy)
             return job, None if overwrite else products.read_record(self.out, outcome.name)
 
         outcomes, full = self.outcomes.values(), 0
@@ -124,14 +128,26 @@ class Plan:
 
     def _has_moved(self, old: str, new: str) -> bool:
         """Products whose raw file is gone may be all that is left of it, so only that exposure replaces them."""
-        record, exposure = products.read_record(self.out, self._earlier[old].name), self.exposures[new]
+        record, exposure = products.stated_record(self.out, self._earlier[old].name), self.exposures[new]
         if record is None:
-            return not files.exists(old)
+            return _is_gone(old)
         times = exposure.mjd, record["exposure"]["mjd"]
         same_time = None not in times and abs(times[0] - times[1]) < _SAME_TIME
-        return record["identity"] == exposure.identity or (same_time and not files.exists(old))
+        return record["identity"] == exposure.identity or (same_time and _is_gone(old))
+
+    def _still_matters(self, outcome: Outcome) -> bool:
+        """Whether an earlier outcome stays in the ledger: products do, and a failure while its file may be there."""
+        if outcome.state in ("done", "current") or (outcome.state != "skipped" and not _is_gone(outcome.source)):
+            return True
+        return bool(outcome.name and products.stated_record(self.out, outcome.name))
 
 
-def _still_matters(outcome: Outcome) -> bool:
-    """Whether an earlier outcome stays in the ledger: products do, and a failure while its file is there."""
-    return outcome.state in ("done", "current") or (outcome.state != "skipped" and files.exists(outcome.source))
+def _has_cubes(record: Mapping[str, Any]) -> bool:
+    return any(kind != "slope" for kind in record["products"])
+
+
+def _is_gone(source: str) -> bool:
+    """A file that cannot be looked at is not known to be."""
+    with suppress(InputError), files.reading(source):
+        return files.is_gone(source)
+    return False

@@ -11,19 +11,22 @@ from typing import Any
 
 from ..calibration import store
 from ..calibration.calibration import Calibration, Calibrations, as_calibration, parts_of
+from ..core.errors import InputError
 from ..core.limits import checked_shift
-from ..io import files, names, products
+from ..io import files, names, products, staging
 from ..measure.night_gain import with_gains
 from .calibrate import Calibrator
 from .executor import Executor
-from .exposure import Job, needs_of, reduce_exposure
+from .exposure import Job, reduce_exposure
 from .inputs import Paths, as_paths, find_sources, read_headers, read_skies
 from .ledger import Summary
 from .log import REPORT, RunLog, warning_afterwards
 from .options import Options, Resources, keyword_texts
 from .plan import NEW, Plan
+from .tidying import tidied
 
 SAVE_EVERY = 20.0  # seconds between rewrites of the ledger while failures come in
+_REPORT_DUE = ".report-due"  # in OUT from the moment that its report is out of date, until there is a new one
 
 
 def reduce(
@@ -120,11 +123,15 @@ def run_reduce(
         plan = Plan(out, exposures, set(sources), skies, options, log)
 
         target = files.join(out, names.CALIBRATION)
+        report_due = files.join(out, _REPORT_DUE)
+        if not dry_run:
+            stack.enter_context(tidied(out, staging.tidy))
+            with files.writing(out):
+                store.create(target)
+            stack.enter_context(tidied(target, store.tidy))
         with Executor(resources, log, sources + [sky.source for sky in skies]) as executor:
             if not dry_run:
                 with files.writing(out):
-                    products.remove_leftovers(out)
-                    store.create(target)
                     if plan.has_news():
                         plan.save()
                     executor.callback(_try_to_save, plan)  # however the run ends
@@ -138,16 +145,16 @@ def run_reduce(
 
             with files.writing(out):
                 if log.summary.pending or calibrator.measured or plan.has_news():
-                    files.remove(files.join(out, REPORT))
-                if worked := bool(log.summary.pending):
+                    files.write_whole(report_due, b"")
+                if log.summary.pending:
                     plan.save()
             _reduce_pending(plan, executor, log, overwrite)
 
-        if worked:
-            products.remove_leftovers(out)  # of workers that died
-        if not files.exists(files.join(out, REPORT)):
+        if files.exists(report_due) or not files.exists(files.join(out, REPORT)):
             used = [part for part in parts_of(plan.calibration) if part.identity in plan.used]
-            log.report(out, Calibration([*calibrator.parts, *used]), plan.ledger())
+            if log.report(out, Calibration([*calibrator.parts, *used]), plan.ledger()):
+                with files.writing(out):
+                    files.remove(report_due)
     return plan
 
 
@@ -158,13 +165,11 @@ def _reduce_pending(plan: Plan, executor: Executor, log: RunLog, overwrite: bool
     for reason, count in Counter(outcome.message for outcome in pending).items():
         if reason != NEW:
             log.note(f"Reducing {count} again, because {reason}.")
-    first = plan.job(pending[0].source)
-    executor.prepare(len(pending), needs_of(first))
+    executor.expect(len(pending))
     saved, unsaved = time.monotonic(), False
     jobs = ((plan.job(outcome.source), plan.out, outcome.name) for outcome in pending)
-    with closing(
-        executor.each(partial(reduce_exposure, overwrite=overwrite), jobs, len(pending), _sources_of)
-    ) as ended:
+    work = partial(reduce_exposure, overwrite=overwrite)
+    with closing(executor.each(work, jobs, len(pending), products.StagedExposure.install, _sources_of)) as ended:
         for (job, _, _), future in log.progress("Reducing", ended, len(pending)):
             if error := future.exception():
                 plan.fail(job.exposure.source, error)
@@ -181,5 +186,5 @@ def _sources_of(work: tuple[Job, str, str]) -> list[str]:
 
 
 def _try_to_save(plan: Plan) -> None:
-    with suppress(OSError):
+    with suppress(InputError), files.writing(plan.out):
         plan.save()

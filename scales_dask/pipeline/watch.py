@@ -20,7 +20,7 @@ from ..io import files, names
 from ..io.fits.products import read_fits, write_fits
 from ..io.reads import open_reads
 from ..report.entries import Entry
-from .cores import threads
+from .executor import threads
 from .exposure import compute_products, exposure_of, plan_job
 from .options import Options
 

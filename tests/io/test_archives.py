@@ -193,16 +193,17 @@ def test_products_in_an_object_store(s3, name):  # noqa: F811
     np.testing.assert_array_equal(read_fits(f"{out}/{name}_chi_L2.fits").flux, cube().flux)
     another_client().rm_file(f"{out}/{name}.zarr/zarr.json")
     assert products.read_record(out, name) is None
-    assert products.remove_leftovers(out) == [f"{name}.zarr"]
-    assert {key.partition(name)[2][0] for key in files.sizes(out)} == {"1"}
+    products.write_exposure(out, name, {"chi2": cube()}, {}, lean=True)
+    assert [key for key in files.sizes(out) if not key.startswith(f"{name}1")] == [f"{name}_chi_L2.fits"]
     assert products.read_record(out, f"{name}1")
 
 
-def test_products_that_may_not_be_deleted_are_not_overwritten(s3):  # noqa: F811
+def test_products_that_may_not_be_deleted_stay_whole(s3):  # noqa: F811
     products.write_exposure(s3, "a", exposure(), {})
     bucket = s3.removeprefix("s3://")
     rule = {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject", "Resource": f"arn:aws:s3:::{bucket}/*"}
     another_client().call_s3("put_bucket_policy", Bucket=bucket, Policy=json.dumps({"Statement": [rule]}))
-    with pytest.raises(PermissionError, match="may not be deleted"):
+    with pytest.raises(PermissionError):
         products.write_exposure(s3, "a", exposure(1), {})
-    np.testing.assert_array_equal(sd.open_products(s3, "chi2").flux[0], cube().flux)
+    np.testing.assert_array_equal(sd.open_products(s3, "chi2").flux[0], cube(1).flux)
+    np.testing.assert_array_equal(xr.open_zarr(f"{s3}/a.zarr/chi2").flux, cube().flux)

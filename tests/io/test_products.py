@@ -17,7 +17,7 @@ from scales_dask.core import variables
 from scales_dask.core.errors import InputError, ScalesWarning
 from scales_dask.core.variables import COVARIANCE_TERMS
 from scales_dask.instrument.labels import with_labels
-from scales_dask.io import files, products, series
+from scales_dask.io import files, products, series, staging
 from scales_dask.io.fits.products import read_fits
 from scales_dask.io.zarr import stores
 from tests.io.samples import HEADER, cube, exposure, slope
@@ -147,20 +147,16 @@ def test_other_stores_are_never_overwritten(tmp_path):
     for name in ("calibration", "ingested", "mine", "older"):
         with pytest.raises(InputError, match="is in the way"):
             write(tmp_path, name)
-    assert products.remove_leftovers(tmp_path) == products.list_exposures(tmp_path) == []
+    staging.tidy(str(tmp_path))
+    assert products.list_exposures(tmp_path) == []
     assert contents(tmp_path) == before and (tmp_path / "mine.zarr/notes").exists()
 
 
-def test_a_record_that_cannot_be_looked_at_for_a_moment_is_no_leftover(tmp_path, monkeypatch):
+def test_a_store_that_has_lost_its_record_is_no_litter(tmp_path):
     write(tmp_path)
+    (tmp_path / "a.zarr/zarr.json").unlink()
     before = contents(tmp_path)
-
-    def stale(*args, **options):
-        raise OSError(errno.ESTALE, "Stale file handle")
-
-    with monkeypatch.context() as patch:
-        patch.setattr("fsspec.implementations.local.LocalFileSystem.info", stale)
-        assert products.remove_leftovers(tmp_path) == []
+    staging.tidy(str(tmp_path))
     assert contents(tmp_path) == before
 
 
@@ -210,7 +206,7 @@ def die_at(last):
             os.kill(os.getpid(), signal.SIGKILL)
     sys.addaudithook(hook)
 
-for last in [0, 1, 2, 4, 5, 20, 49, 60, 66, 73, 81, 101, *range(121, 134)]:
+for last in [0, 20, *range(57, 70), 100, 200]:
     out = f"{sys.argv[1]}/{last}"
     products.write_exposure(out, "n/a", exposure(1), {"run": "old"})
     if not (child := os.fork()):
@@ -221,25 +217,22 @@ for last in [0, 1, 2, 4, 5, 20, 49, 60, 66, 73, 81, 101, *range(121, 134)]:
 """
 
 
-def test_a_killed_writer_leaves_old_new_or_leftovers_that_can_be_removed(tmp_path, pytestconfig):
+def test_a_killed_writer_leaves_the_old_or_the_new_whole(tmp_path, pytestconfig):
     subprocess.run([sys.executable, "-c", KILLED, tmp_path / "runs"], check=True, cwd=pytestconfig.rootpath)
-    clean = {None: {}}
+    clean = {}
     for seed, run in enumerate(["new", "old"]):
         products.write_exposure(tmp_path / run, "n/a", exposure(seed), {"run": run})
         clean[run] = contents(tmp_path / run)
     seen = set()
     for out in (tmp_path / "runs").iterdir():
-        run = (products.read_record(out, "n/a") or {}).get("run")
-        left = contents(out)
-        for name, content in left.items():
-            if name.endswith(".fits"):
-                assert content in (clean["old"][name], clean["new"][name])
-            elif name.endswith(("slope/zarr.json", "optimal/zarr.json", "chi2/zarr.json")):
-                assert stores.read_attrs((out / name).parent, "products") is not None
-        assert bool(products.remove_leftovers(out)) == (run is None)
+        run = products.read_record(out, "n/a")["run"]
+        assert products.list_exposures(out) == ["n/a"] and products.damaged_files(out, "n/a") == []
+        for path in out.glob("n/*.fits"):
+            assert path.read_bytes() in (clean["old"][f"n/{path.name}"], clean["new"][f"n/{path.name}"])
+        seen.add((run, (out / "n/.a.moving").exists()))
+        staging.tidy(str(out))
         assert contents(out) == clean[run]
-        seen.add(run)
-    assert seen == {"old", "new", None}
+    assert seen == {("old", False), ("new", True), ("new", False)}
 
 
 def test_a_night_opens_lazily_in_order_of_time(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import shutil
 import signal
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -81,16 +82,32 @@ def meet(fault, pattern, marker=None, after=()):
 
 def die_at_upload(ending):
     """Let this process be killed as it is about to put an object with this ending in S3."""
+    _before_upload(ending, lambda: _strike("SIGKILL"))
+
+
+def hold_upload(ending, marker, dask_worker):
+    """Let the first worker that is about to upload such an object write its address in `marker`, and hang."""
+
+    def hang_once():
+        with suppress(FileExistsError):
+            with Path(marker).open("x") as file:
+                file.write(dask_worker.address)
+            _strike("hang")
+
+    _before_upload(ending, hang_once)
+
+
+def _before_upload(ending, act):
     from s3fs import S3FileSystem
 
     upload = S3FileSystem._pipe_file
 
-    async def upload_or_die(self, path, *arguments, **options):
+    async def act_and_upload(self, path, *arguments, **options):
         if path.endswith(ending):
-            _strike("SIGKILL")
+            act()
         return await upload(self, path, *arguments, **options)
 
-    S3FileSystem._pipe_file = upload_or_die
+    S3FileSystem._pipe_file = act_and_upload
     S3FileSystem.clear_instance_cache()
 
 

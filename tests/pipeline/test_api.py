@@ -76,3 +76,11 @@ def test_other_folders_are_neither_opened_nor_written(calibration, tmp_path):
         sd.open_calibration(tmp_path)
     with pytest.raises(sd.InputError, match="holds files"):
         calibration.save(tmp_path)
+
+
+@pytest.mark.parametrize("run", [sd.reduce, sd.calibrate])
+def test_an_array_in_place_of_files_is_refused(night, run, tmp_path):
+    reads = sd.open_reads(night.paths("science")[0])
+    for array in (reads, reads.data, reads.to_dataset(name="reads")):
+        with pytest.raises(sd.InputError, match="is an array"):
+            run(array, tmp_path)

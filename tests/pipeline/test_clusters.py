@@ -1,5 +1,6 @@
 """The same products from threads, distributed, Slurm, Dask Gateway and S3."""
 
+import os
 import signal
 import socket
 import subprocess
@@ -19,8 +20,9 @@ from distributed import Client, LocalCluster
 
 import scales_dask as sd
 from benchmarks.harness import until
+from scales_dask.core import allocator
 from scales_dask.core.errors import warn
-from scales_dask.pipeline import clusters
+from scales_dask.pipeline import clusters, workers
 from scales_dask.pipeline.executor import windowed
 from scales_dask.pipeline.options import Resources
 
@@ -36,7 +38,11 @@ ROOT = Path(__file__).parents[2]
 def cluster():
     """A user's own cluster of two processes."""
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=0, **options) as cluster:
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in allocator.ENVIRONMENT.items():
+            patch.setenv(name, value)
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=0, **options)
+    with cluster:
         yield cluster
 
 
@@ -53,7 +59,9 @@ def blas_threads():
 def test_the_window_bounds_what_is_submitted():
     drawn, ended = [], []
     with ThreadPoolExecutor(2) as pool:
-        for item, future in windowed(pool, pow, (drawn.append(n) or n for n in range(50)), lambda: 4, 2):
+        for item, future in windowed(
+            lambda n: pool.submit(pow, n, 2), (drawn.append(n) or n for n in range(50)), lambda: 4
+        ):
             assert len(drawn) - len(ended) <= 4
             ended.append((item, future.result()))
     assert sorted(ended) == [(n, n**2) for n in range(50)]
@@ -95,7 +103,7 @@ def test_workers_use_one_blas_thread_and_send_their_warnings(cluster):
     heard = []
     with Client(cluster, set_as_default=False) as client:
         client.run(use_two_blas_threads)
-        with clusters.Workers(client, heard.append, heard.append, ()).prepared():
+        with workers.Workers(client, heard.append, heard.append, ()).prepared():
             assert client.submit(blas_threads, pure=False).result() == {1}
             client.submit(warn, "x.fits: odd", pure=False).result()
             assert until(lambda: heard, "the warning") == ["x.fits: odd"]
@@ -112,14 +120,19 @@ def test_a_worker_that_is_killed_in_mid_write_loses_nothing(science, reduced, cl
     assert not stamps(tmp_path / "out", "**/*.partial")
 
 
-def test_a_local_cluster_listens_on_loopback_only_and_leaves_ctrl_c_to_us():
+def test_a_local_cluster_has_tls_on_loopback_keeps_memory_and_leaves_ctrl_c_to_us(monkeypatch):
     def listening():
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         return {each.laddr for one in family for each in one.net_connections() if each.status == "LISTEN"}
 
+    for name in allocator.ENVIRONMENT:  # earlier nannies have left theirs
+        monkeypatch.setenv(name, "")
+        monkeypatch.delenv(name)
     before = listening()
     with clusters.connected(Resources(workers=1, cluster="local")) as client:
         assert list(client.run(signal.getsignal, signal.SIGINT).values()) == [signal.SIG_IGN]
+        assert list(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == [str(512 << 20)]
+        assert {address[:6] for address in (client.scheduler.address, *client.nthreads())} == {"tls://"}
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
     assert listening() <= before
 
@@ -190,7 +203,7 @@ def test_slurm_gives_the_same_products_though_a_job_ends_early(slurm, science, r
 
     slurm.run("scancel", job)  # as the time limit would
     errors = run.communicate(timeout=300)[1]
-    assert (run.returncode, "Traceback" in errors) == (0, False), errors
+    assert (run.returncode, "Traceback" in errors, "MALLOC" in errors) == (0, False, False), errors
     assert_same_products(tmp_path / "out", reduced)
     assert not stamps(tmp_path, "**/*.partial")
     assert not list(tmp_path.glob(".dask-jobqueue*"))
@@ -228,7 +241,7 @@ def test_dask_gateway_gives_the_same_products(gateway, science, reduced, tmp_pat
     run = gateway.run(
         *COMMAND, "reduce", *science, "-o", tmp_path / "out", "--cluster", "gateway", "--workers", 2, "--adaptive"
     )
-    assert run.returncode == 0, run.stderr
+    assert (run.returncode, "MALLOC" in run.stderr) == (0, False), run.stderr
     assert_same_products(tmp_path / "out", reduced)
     until(lambda: "stopped" in (tmp_path / "gateway.log").read_text().lower(), "the cluster to stop")
 

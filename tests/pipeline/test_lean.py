@@ -104,7 +104,7 @@ def test_going_between_lean_and_full_loses_nothing_unasked(lean, science, reduce
     for more in ([], ["--method", "chi2"], ["--method", "none"]):
         assert "3 up to date" in run("--lean", *more)
     sd.Calibration(p for p in parts_of(reduced) if p.kind != "optics").save(detector := lean.with_name("detector"))
-    assert "and no cubes" in command("reduce", *science[:3], "-o", lean, "--calibration", detector).err
+    assert "products are kept" in command("reduce", *science[:3], "-o", lean, "--calibration", detector).err
     assert stamps(lean, "ss*") == few
 
     assert "3 again, because its products are lean" in run()
@@ -136,7 +136,10 @@ def test_damage_is_found_and_mended(lean, science, reduced, command):
 
 def test_a_run_that_is_killed_between_two_cubes_leaves_that_exposure_undone(science, command, tmp_path):
     arguments = ["reduce", *science, "-o", tmp_path, "--lean", "--workers", 1]
-    assert finish(start_command(arguments, "SIGKILL", "*40_chi_L2.fits"))[0] == -signal.SIGKILL
+    first = tmp_path / f"{science[0].stem}_chi_L2.fits"
+    assert (
+        finish(start_command(arguments, "SIGKILL", f"{tmp_path}/*40_chi_L2.fits", after=[first]))[0] == -signal.SIGKILL
+    )
     assert (len(entries(tmp_path)), sd.open_products(tmp_path, "optimal").sizes["exposure"]) == (3, 1)
     assert "2 done, 1 up to date" in command(*arguments).out
 

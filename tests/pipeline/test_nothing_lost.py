@@ -1,16 +1,16 @@
 """One writer at a time, writes that outlast a power cut, and finding damage."""
 
-import errno
 import json
 import os
-import pickle
 import shutil
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from contextvars import Context
 from pathlib import Path
 from threading import Barrier
+from types import SimpleNamespace
 
 import pytest
 
@@ -30,7 +30,7 @@ def place(request, tmp_path, monkeypatch):
     """A folder that has no `flock`."""
 
     def unsupported(*arguments):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+        raise OSError(524, "Unknown error 524")  # as Cray's DVS answers
 
     monkeypatch.setattr(lock, "HEARTBEAT", BEAT)
     monkeypatch.setattr("fcntl.flock", unsupported)
@@ -42,6 +42,27 @@ def test_a_living_lease_refuses_and_an_ended_one_gives_way(place):
         pass
     with lock.locked(place):
         assert list(files.listdir(f"{place}/.leases")) == ["2"]
+
+
+@pytest.mark.parametrize("first_has_flock", [True, False])
+def test_of_a_run_with_flock_and_a_run_without_only_the_first_writes(tmp_path, monkeypatch, first_has_flock):
+    monkeypatch.setattr(lock, "HEARTBEAT", BEAT)
+    first, second = (lock.locked, lock.leased)[:: 1 if first_has_flock else -1]
+    with first(str(tmp_path)):
+        with pytest.raises(sd.InputError, match="another run"), second(str(tmp_path)):
+            pass
+        files.write_whole(tmp_path / "product", b"x")
+    with second(str(tmp_path)):
+        files.write_whole(tmp_path / "product", b"y")
+
+
+@pytest.mark.parametrize(("host", "waits"), [(socket.gethostname(), False), ("another", True)])
+def test_flock_vouches_for_the_death_of_a_run_only_on_its_own_machine(tmp_path, monkeypatch, host, waits):
+    files.write_whole(tmp_path / ".leases/1", json.dumps({"host": host, "flock": True}).encode())
+    monkeypatch.setattr(lock, "time", SimpleNamespace(time=time.time, sleep=(naps := []).append))
+    with lock.locked(str(tmp_path)):
+        assert bool(naps) == waits
+    assert [path.name for path in tmp_path.iterdir()] == [".lock"]
 
 
 @pytest.mark.parametrize("stale", [".leases/7", ".lease"])
@@ -71,14 +92,17 @@ def test_of_two_runs_that_find_a_dead_lease_only_one_writes(place, stale, monkey
 
 
 def test_a_run_that_was_taken_for_dead_writes_no_more(place, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT", 600)  # the first run is held up, and renews nothing
     with lock.locked(place), ExitStack() as stack:
         files.write_whole(f"{place}/product", b"first")
-        on_a_worker, rival = pickle.loads(pickle.dumps(files.FENCE.get())), Context()
+        time.sleep(BEAT)
+        monkeypatch.setattr(lock, "HEARTBEAT", BEAT)
+        rival = Context()
         monkeypatch.setattr(lock, "_wait_for_death", lambda *_: True)
         rival.run((second := lock.leased(place)).__enter__)
         stack.callback(rival.run, second.__exit__, None, None, None)
         rival.run(files.write_whole, f"{place}/product", b"second")
-        for act in (lambda: files.write_whole(f"{place}/product", b"x"), lambda: files.remove(place), on_a_worker):
+        for act in (lambda: files.write_whole(f"{place}/product", b"x"), lambda: files.remove(place)):
             with pytest.raises(sd.InputError, match="took it over"):
                 act()
     assert files.read_bytes(f"{place}/product") == b"second"
@@ -113,11 +137,11 @@ def test_reduce_stops_when_it_loses_its_lease(place, science, command, monkeypat
 
 def test_every_file_is_on_the_disk_before_the_record_that_vouches_for_it(night, reduced, tmp_path, monkeypatch):
     path, out = night.paths("science")[0], tmp_path / "out"
-    record, synced, before = out / f"{path.stem}.zarr" / "zarr.json", [], []
+    store, synced, before = out / f"{path.stem}.zarr", [], []
     fsync, replace = os.fsync, os.replace
 
     def renaming(source, target):
-        if Path(target) == record:
+        if Path(target) == store:
             before.extend(synced)
             synced.clear()
         replace(source, target)
@@ -125,27 +149,9 @@ def test_every_file_is_on_the_disk_before_the_record_that_vouches_for_it(night, 
     monkeypatch.setattr(os, "fsync", lambda file: (fsync(file), synced.append(os.fstat(file).st_ino)))
     monkeypatch.setattr(os, "replace", renaming)
     sd.reduce(path, out, calibration=reduced)
-    written = [out, *out.glob("ss*"), *record.parent.rglob("*")]
+    written = [out, *out.glob("ss*"), *store.rglob("*")]
     assert len(written) > 50 and [each for each in written if each.stat().st_ino not in before] == []
-    assert record.parent.stat().st_ino in synced
-
-
-def test_one_worker_computes_one_exposure_at_a_time_and_begins_the_next_while_it_syncs(science, tmp_path, monkeypatch):
-    events, compute, sync = [], exposure.compute_products, files.sync
-
-    def computing(*arguments):
-        events.append("began")
-        return compute(*arguments), events.append("ended")
-
-    def syncing(folder, names=()):
-        if any(name.endswith("_L1.fits") for name in names):
-            until(lambda: events.count("began") > 1, "the second exposure", 30)
-        sync(folder, names)
-
-    monkeypatch.setattr(exposure, "compute_products", lambda *arguments: computing(*arguments)[0])
-    monkeypatch.setattr(files, "sync", syncing)
-    done = sd.reduce(science[:-2], tmp_path, calibration=science[-1], method="none", workers=1).done
-    assert len(done) > 1 and events == ["began", "ended"] * len(done)
+    assert out.stat().st_ino in synced
 
 
 def test_a_lean_file_and_the_ledger_are_on_the_disk_before_they_have_their_names(science, tmp_path, monkeypatch):

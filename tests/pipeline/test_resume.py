@@ -95,10 +95,11 @@ def test_a_second_run_does_what_is_stale_and_says_why(command, tmp_path):
         ("SIGKILL", "*40.zarr/optimal/flux/c.*", -signal.SIGKILL, 1),
         ("SIGKILL", "*41_chi_L2.fits", -signal.SIGKILL, 2),
         ("SIGKILL", "*41.zarr/zarr.json", -signal.SIGKILL, 2),
+        ("SIGKILL", "out/*41.zarr", -signal.SIGKILL, 2),
         ("SIGKILL", "report.html", -signal.SIGKILL, 3),
-        ("SIGINT", "*39.zarr/zarr.json", 130, 1),
-        ("SIGTERM", "*39.zarr/zarr.json", 143, 1),
-        ("full disk", "*40_L1.fits", 1, 1),
+        ("SIGINT", "*40.zarr/zarr.json", 130, 1),
+        ("SIGTERM", "*40.zarr/zarr.json", 143, 1),
+        ("full disk", "*40_L1.fits", 2, 1),
         ("full disk", "dark-*/dark/c.*", 2, 0),
     ],
 )
@@ -107,7 +108,7 @@ def test_after_a_fault_the_next_run_ends_as_a_clean_one(
 ):
     out = tmp_path / "out"
     arguments = ["reduce", night.folder, "-o", out, "--calibration", reduced, "--workers", 1]
-    earlier = [out / f"{path.stem}.zarr/zarr.json" for path in night.paths("science")[: finished - (status > 128)]]
+    earlier = [out / f"{path.stem}.zarr/zarr.json" for path in night.paths("science")[:finished]]
     code, errors = finish(start_command(arguments, fault, pattern, after=earlier))
     assert code == status, errors
     assert "Traceback" not in errors
@@ -132,6 +133,7 @@ def test_a_second_run_is_refused_while_the_first_lives(science, command, tmp_pat
     first = start_command(arguments, "hang", "*40_L1.fits", tmp_path / "hanging")
     try:
         until((tmp_path / "hanging").exists, "the first run")
+        until(lambda: whole(tmp_path / "out"), "the first exposure")
         second = command(*arguments)
         assert (second.status, "another run is writing here" in second.err) == (2, True)
         assert "1 done, 0 failed, 2 pending" in command("status", tmp_path / "out").out

@@ -14,6 +14,7 @@ c.Proxy.address = "127.0.0.1:8000"
 c.DaskGateway.backend_class = "dask_gateway_server.backends.local.UnsafeLocalBackend"
 c.LocalBackend.clusters_directory = {folder!r}
 c.LocalBackend.inherited_environment = ["PATH", "PYTHONPATH", "LANG", "NUMBA_CACHE_DIR"]
+c.LocalBackend.inherited_environment += ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
 c.ClusterConfig.scheduler_cmd = ["dask", "scheduler"]
 c.ClusterConfig.worker_cmd = ["dask", "worker", "--interface", "lo"]
 c.ClusterConfig.worker_memory = "3G"

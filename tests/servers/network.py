@@ -29,6 +29,7 @@ class Network:
     def __init__(self, holder, stack):
         as_user = ["--user", "--preserve-credentials"] if os.geteuid() else []
         self.enter, self._stack = ["nsenter", f"--target={holder.pid}", "--net", *as_user], stack
+        self.pid = holder.pid
         self.env = {"PATH": search_path(), "NO_PROXY": "*", "no_proxy": "*"}
 
     def start(self, *command, env=(), **options):
@@ -66,3 +67,27 @@ def private_network():
         if holder.stdout.readline().strip() != "ready":
             pytest.skip(f"this machine allows no private network: {holder.stderr.read().strip()}")
         yield Network(holder, stack)
+
+
+@contextmanager
+def hosts(count):
+    """Private networks on one bridge, as separate machines are. Host n is 10.77.0.n+1, and host 0 holds the bridge.
+
+    On host 0, `link<n>` is the cable to host n. Nothing joins them to this machine's own network.
+    """
+    if os.geteuid():
+        pytest.skip("only root can join network namespaces")
+
+    def configure(network, *commands):
+        done = network.run("sh", "-ec", "\n".join(f"ip {command}" for command in commands))
+        assert done.returncode == 0, done.stderr
+
+    with ExitStack() as stack:
+        hub, *others = (stack.enter_context(private_network()) for _ in range(count))
+        configure(hub, "link add lan type bridge", "addr add 10.77.0.1/24 dev lan", "link set lan up")
+        for n, host in enumerate(others, 1):
+            configure(
+                hub, f"link add link{n} type veth peer name lan netns {host.pid}", f"link set link{n} master lan up"
+            )
+            configure(host, f"addr add 10.77.0.{n + 1}/24 dev lan", "link set lan up")
+        yield hub, *others

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...instrument.geometry import BORDER
-from .. import files, names
+from .. import files, names, staging
 from ..fits import raw
 from ..tiles import default_rows
 from . import stores
@@ -63,7 +64,8 @@ def open_input(source: str) -> raw.InputFile:
     """A FITS file or an ingested exposure. The two have one identity, since they give one result."""
     if not names.is_store(source):
         return raw.open_fits(source)
-    attrs, document = stores.read_attrs(source, "raw"), stores.read_document(source)
+    path = staging.located(source)
+    attrs, document = stores.read_attrs(path, "raw"), stores.read_document(path)
     if attrs is None or document is None:
         raise InputError(source, "is not a whole ingested exposure", "run ingest again")
     if "identity" not in attrs:
@@ -71,9 +73,7 @@ def open_input(source: str) -> raw.InputFile:
     arrays = document["consolidated_metadata"]["metadata"]
     shape = tuple(arrays["reads"]["shape"])
     raw.check_limits(source, shape)
-    stored = {
-        name: StoredImage(files.join(source, name), json.dumps(arrays[name]), attrs["identity"]) for name in arrays
-    }
+    stored = {name: StoredImage(files.join(path, name), json.dumps(arrays[name]), attrs["identity"]) for name in arrays}
     images: dict[str, Any] = {key: stored[name] for key, name in _VARIABLES.items() if name in stored}
     images["DATA"] = replace(stored["reads"], sides=stored.get(_SIDES))
     cards = {key: value for key, value in attrs.items() if key == key.upper()}
@@ -86,11 +86,20 @@ def ingest_file(source: files.PathLike, store: files.PathLike, name: str | None 
     A file that has changed since it was ingested is copied again. A file of the same name that is
     another exposure, as its header shows, is refused.
     """
+    if staged := stage_file(source, store, name):
+        staged.install()
+        if stores.read_attrs(store, "raw") is None:
+            stores.write_attrs(store, "raw", {})
+    return bool(staged)
+
+
+def stage_file(source: files.PathLike, store: files.PathLike, name: str | None = None) -> staging.Staged | None:
+    """The part of `ingest_file` that any worker may do, since it touches no file that was there."""
     found = open_input(files.resolve(source))
     path = files.join(store, files.check_name(name or names.stem_of(source)) + names.STORE)
-    if old := stores.read_attrs(path, "raw"):
+    if old := stores.read_attrs(staging.located(path), "raw"):
         if old["identity"] == found.identity:
-            return False
+            return None
         dates = ("DATE-OBS", "MJD", "UTC")
         if old["original"] != found.source and any(old.get(key) != found.cards.get(key) for key in dates):
             cause = f"has the name of another exposure in the store, from {old['original']}"
@@ -99,19 +108,13 @@ def ingest_file(source: files.PathLike, store: files.PathLike, name: str | None 
     if any(entry not in own and not entry.startswith(".") for entry in files.listdir(path)):
         raise InputError(path, "is in the way, and is not an ingested exposure", "choose another store, or move it")
     raw.verify(found)
-    stores.remove(path)
-    try:
-        arrays = {_VARIABLES[key]: _copy(found, key, files.join(path, _VARIABLES[key])) for key in found.images}
+    with staging.attempt(path) as draft:
+        arrays = {_VARIABLES[key]: _copy(found, key, files.join(draft, _VARIABLES[key])) for key in found.images}
         if math.prod(found.shape[:-2]) > 1:
-            arrays[_SIDES] = _copy(found, "DATA", files.join(path, _SIDES), _side_columns(found.shape[-1]))
+            arrays[_SIDES] = _copy(found, "DATA", files.join(draft, _SIDES), _side_columns(found.shape[-1]))
         attrs = {**found.cards, "identity": found.identity, "original": found.source, "header": found.header}
-        stores.write_attrs(path, "raw", attrs, files.sizes(path), arrays)
-    except BaseException:
-        stores.remove(path)
-        raise
-    if stores.read_attrs(store, "raw") is None:
-        stores.write_attrs(store, "raw", {})
-    return True
+        stores.write_attrs(draft, "raw", attrs, files.sizes(draft), arrays)
+    return staging.Staged(path, draft, partial(stores.read_attrs, draft, "raw"))
 
 
 def _copy(found: raw.InputFile, key: str, path: str, sides: np.ndarray | None = None) -> dict[str, Any]:

@@ -41,7 +41,7 @@ class Damaged(Exception):
 
 
 def write_dataset(path: files.PathLike, dataset: xr.Dataset, layout: Layout) -> dict[str, int]:
-    """Replace the group at this path, and return the size of each of its files. Lazy variables are computed."""
+    """Write a group at a new path, and return the size of each of its files. Lazy variables are computed."""
     dataset = dataset.compute() if dataset.chunks else dataset
     return write_variables(path, dataset.variables, dataset.data_vars, dataset.attrs, layout)
 
@@ -54,7 +54,6 @@ def write_variables(
     Each variable is one chunk. Flags are compressed; floats are noise, which would cost much and gain little.
     The chunks are written here because `to_zarr` spends longer on each array, holding the GIL, than its pixels take.
     """
-    remove(path)
     coordinates = {name: set(c.dims) for name, c in variables.items() if name not in data and name not in c.dims}
     arrays = {}
     contents: dict[str, files.Buffer] = {}
@@ -302,17 +301,3 @@ def open_array(path: files.PathLike, document: str) -> "zarr.Array":
     import zarr
 
     return zarr.Array.from_dict(zarr.storage.StorePath(zarr_store(path)), json.loads(document))
-
-
-def remove(path: files.PathLike) -> None:
-    """Remove a group, its mark first, so that it never looks whole while it goes."""
-    if files.exists(path):
-        unmark(path)
-        files.remove(path)
-
-
-def unmark(path: files.PathLike) -> None:
-    """Remove a group's mark for good, so that after a power cut it cannot vouch for the files that came next."""
-    if files.exists(mark := files.join(path, MARK)):
-        files.remove(mark)
-        files.sync(path)
