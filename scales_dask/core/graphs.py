@@ -16,10 +16,12 @@ from uuid import uuid4
 import dask
 import numpy as np
 from dask import threaded
+from dask._task_spec import convert_legacy_graph
 from dask.array.core import Array  # `dask.array.Array` takes no graph when `array.query-planning` is on
 from dask.array.core import normalize_chunks as normalize_chunks
-from dask.base import is_dask_collection
+from dask.base import clone_key, is_dask_collection, tokenize
 from dask.callbacks import Callback
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
@@ -103,6 +105,20 @@ def lazy_arrays(
         )
         for variable, name in names.items()
     }
+
+
+def with_own_tasks(arrays: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The same lazy arrays, with tasks that only they share. dask's `clone` does not rename the keys inside a task."""
+    classic = {name: array if isinstance(array, Array) else _classic(array) for name, array in arrays.items()}
+    wanted = {key for array in classic.values() for key in flatten(array.__dask_keys__())}
+    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in classic.values()))
+    tasks, seed = convert_legacy_graph(dict(merged.cull(wanted))), tokenize(sorted(map(str, wanted)))
+    keys = {key: clone_key(key, seed) for key in tasks}
+    graph = {
+        keys[key]: task.substitute({each: keys[each] for each in task.dependencies}, keys[key])
+        for key, task in tasks.items()
+    }
+    return {name: Array(graph, clone_key(each.name, seed), each.chunks, each.dtype) for name, each in classic.items()}
 
 
 def name_of(array: Any) -> str:

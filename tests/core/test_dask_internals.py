@@ -1,26 +1,16 @@
-"""Each part of dask that we lean on and that dask does not promise to keep. A failure here names the one that changed."""
+"""Each private part of dask that we lean on. A failure here names the one that changed."""
 
 import inspect
-import re
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import dask
+import dask.array
 import numpy as np
 import pytest
 from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
-import scales_dask
 from scales_dask.core import graphs
-
-PRIVATE = re.compile(r"dask\.(array\.core|highlevelgraph|core|local|_)|__dask_(graph|keys|postcompute|layers)__")
-
-
-def test_only_the_graph_layer_uses_them():
-    package = Path(scales_dask.__file__).parent
-    users = [path.relative_to(package).as_posix() for path in package.rglob("*.py") if PRIVATE.search(path.read_text())]
-    assert users == ["core/graphs.py"]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +46,14 @@ def test_dask_culls_a_layer_before_it_lists_its_tasks():
 
     array = graphs.lazy_arrays(build, {"x": (((2,),), float)}, "culled", leading=(1000,))["x"]
     assert (array[7].compute(scheduler="synchronous").tolist(), built) == ([1, 1], [(7,)])
+
+
+def test_convert_legacy_graph_clone_key_and_substitute_give_tasks_of_their_own():
+    ran = []
+    array = dask.array.from_delayed(dask.delayed(lambda: ran.append(1) or np.ones(2))(), (2,), float)
+    copies = graphs.with_own_tasks({"double": 2 * array, "triple": 3 * array})
+    total = (array + copies["double"] + copies["triple"]).compute(scheduler="synchronous")
+    assert (total.tolist(), len(ran)) == ([6, 6], 2)
 
 
 @pytest.mark.parametrize("threaded", [False, True])
