@@ -68,7 +68,12 @@ def combine(
         cube = run_combine(selection, target, resolved(file), resources, log, centre=centre, edge=edge, align=align)
     used = f"{int((cube['weight'] > 0).sum())} of {cube.sizes['member']} exposures"
     level = "was taken for sky and removed" if cube["edge_removed"] else "is kept"
-    print(printable(f"Combined {used} into {file}, in {cube['flux'].units}. The level at the field's edge {level}."))
+    mosaic = "a mosaic, " if cube["aligned_on"] == "header" else ""
+    print(
+        printable(
+            f"Combined {used} into {mosaic}{file}, in {cube['flux'].units}. The level at the field's edge {level}."
+        )
+    )
 
 
 def export(

@@ -4,6 +4,8 @@ The sum of a spectrum up to each edge is known at its own edges. A cubic through
 which blurs a line far less than sharing each bin's flux out evenly.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from scipy import sparse
@@ -19,8 +21,11 @@ def edges_of(cube: xr.Dataset) -> np.ndarray:
     return np.r_[cube["wavelength_low"].values, cube["wavelength_high"].values[-1]]
 
 
-def shares(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
-    """(new bin, old bin), given their edges: the share of each old bin's flux. A bin beyond the old ones gets NaN."""
+def shares(old: np.ndarray, new: np.ndarray, density: bool = False) -> sparse.csr_array:
+    """(new bin, old bin), given their edges: the share of each old bin's flux. A bin beyond the old ones gets NaN.
+
+    With `density` the values are means over their bins, as Jy are, and not sums.
+    """
     points = min(_POINTS, len(old))
     first = np.clip(np.searchsorted(old, new) - points // 2, 0, len(old) - points)
     up_to = np.zeros((len(new), len(old) - 1))  # the share of each old bin that lies below each new edge
@@ -29,6 +34,8 @@ def shares(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
         lagrange = ((new[:, None] - others) / (old[first + k, None] - others)).prod(axis=1)
         up_to += lagrange[:, None] * (np.arange(len(old) - 1) < (first + k)[:, None])
     matrix = np.diff(up_to, axis=0).round(9)
+    if density:
+        matrix *= np.diff(old) / np.diff(new)[:, None]
     beyond = (new[:-1] < old[0] - _SLIGHT * (old[1] - old[0])) | (new[1:] > old[-1] + _SLIGHT * (old[-1] - old[-2]))
     matrix[beyond] = np.where(np.arange(len(old) - 1), 0, np.nan)
     return sparse.csr_array(matrix)
@@ -73,7 +80,13 @@ def rebinned_flags(matrix: sparse.csr_array, dq: np.ndarray) -> np.ndarray:
 
 
 def on_bins_of(cubes: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
-    """Cubes along `exposure`, lazily, on the bins of another cube."""
+    """Cubes along `exposure`, lazily, on the bins of another cube. Images, and cubes that have those bins, stay."""
+    if "wavelength" not in cubes.dims:
+        return cubes
+    if cubes.sizes["wavelength"] == model.sizes["wavelength"] and np.allclose(
+        edges_of(cubes), edges_of(model), 1e-9, 0
+    ):
+        return cubes
     matrix, names = shares(edges_of(cubes), edges_of(model)), ("flux", "variance", "correlation", "dq")
     dims = [[dim for dim in ("lag", *CUBE) if dim in cubes[name].dims] for name in names]
     arrays = xr.apply_ufunc(
@@ -91,6 +104,15 @@ def on_bins_of(cubes: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     for name, axes, array in zip(names, dims, arrays, strict=True):
         result[name] = (("exposure", *axes), array.data, cubes[name].attrs)
     return result
+
+
+def joined(parts: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Dataset:
+    """Cubes with different bins as one dataset, in the order of these names, on the bins that most of them have."""
+    model = max(parts, key=lambda part: part.sizes["exposure"])
+    shared = set.intersection(*(set(part.variables) for part in parts))
+    parts = [on_bins_of(part.drop_vars(set(part.variables) - shared), model) for part in parts]
+    whole = xr.concat(parts, "exposure", data_vars="minimal", coords="minimal", compat="override", join="inner")
+    return whole.sel(exposure=list(names))
 
 
 def _one_cube(

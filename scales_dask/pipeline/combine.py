@@ -3,12 +3,15 @@
 from contextlib import suppress
 from typing import Any
 
+import dask
 import xarray as xr
 
 from ..core.errors import InputError
 from ..io import files
 from ..io.fits.combined import is_combined, write_combined
-from ..sequence.combine import combine
+from ..sequence.align import align, may_be_mosaic
+from ..sequence.combine import Combination, combine
+from ..sequence.frames import Frames
 from ..sequence.selection import Selection
 from .executor import Executor
 from .log import RunLog
@@ -18,18 +21,30 @@ from .options import Resources
 def run_combine(
     selection: Selection, target: str | None, path: str, resources: Resources, log: RunLog, **options: Any
 ) -> xr.Dataset:
-    """Combine a target's exposures, with these options of `combine`, write the file, and return the cube."""
+    """Combine a target's exposures, with these options of `combine`, write the file, and return the cube.
+
+    What may be a mosaic is aligned first, so that its grid is no larger than it need be. Of a large one only the first
+    rows are returned.
+    """
     check_free(path)
     records = selection.target(target)
     exposures, response = selection.open(records)
     if selection.warn_of_gaps(records, options.get("edge") is not False):
         options["edge"] = True
-    lazy = combine(exposures, response, keep=selection.kept(records), **options)
     log.listener.stage("Combining", 1)
     with Executor(resources, log, list(selection.records)) as executor:
-        cube = lazy.compute(scheduler=executor.start())
+        frames, keep = Frames(exposures, "the target"), selection.kept(records)
+        if may_be_mosaic(frames, options.get("align"), options.get("centre")):
+            table = align(exposures, options.get("align"), options.get("centre"), keep)
+            table, response = dask.compute(table, response, scheduler=executor.start())
+            combination = Combination(frames, table, response, options.get("edge"))
+            if len(combination.strips) > 1:
+                combination.measure(executor.start())
+            lazy = combination.result()
+        else:
+            lazy = combine(exposures, response, keep=keep, **options)
+        cube = write_combined(path, lazy, executor.start())
     log.listener.advance()
-    write_combined(path, cube)
     return cube
 
 

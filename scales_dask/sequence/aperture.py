@@ -20,6 +20,7 @@ _WINGS = 1.75  # FWHM, from which the core adds little
 _SLOPES = (11 / 6, 2.5, 4.0, 10.0, 100.0)  # of a Moffat profile: from the wings of Kolmogorov's seeing to a Gaussian
 _WIDTHS = 16  # of the halo that are tried
 _ROUGH = 0.03  # the share by which a ring may miss a smooth profile, whatever its noise
+_UNSEEN = 0.1  # the share of the correction by which wings that were not measured may differ from any of these
 _DETECTED = 25.0  # the fall of χ² from which there are wings
 _FEWEST = 4  # rings
 
@@ -78,6 +79,7 @@ def aperture_correction(
     likelihood = np.exp((chi2.min() - chi2) / (2 * misfit))
     mean = np.average(outside, weights=likelihood)
     error = np.sqrt(np.average((outside - mean) ** 2 + misfit * spread**2, weights=likelihood))
+    error = np.hypot(error, _UNSEEN * mean)
     colour = _colour(
         fits[chi2.argmin()][3], errors, light[known] / total[known, None], total[known] * weight, microns[known]
     )

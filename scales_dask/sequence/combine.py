@@ -5,6 +5,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -35,7 +36,16 @@ _SUMMARY = {
     ("wavelength", "wavelength_2"): ("response_covariance",),
     ("member", "wavelength"): ("star_x", "star_y"),
     ("member",): ("weight", "left_out", "star_error", "transparency", "transparency_error"),
-    (): (*TERMS, "edge_removed", "aligned_on", "cloud_error", "exposure_time", "mjd_start", "mjd_end"),
+    (): (
+        *TERMS,
+        "edge_removed",
+        "aligned_on",
+        "cloud_error",
+        "exposure_time",
+        "mjd_start",
+        "mjd_end",
+        "aperture_error",
+    ),
 }
 _TYPES = {"dq": flags.DTYPE, "count": np.int32, "left_out": object, "aligned_on": object, "edge_removed": bool}
 _TYPES |= dict.fromkeys(("flux", "variance", "sky_variance", "flat_share"), np.float32)
@@ -102,8 +112,7 @@ def combine(
 class Combination:
     """The graph of `combine`, for exposures with their table from `align`.
 
-    `members` and `summary` are small and lazy. A caller that computes the strips one by one first puts their values
-    in their place, so that they are measured once.
+    It has two layers: the small facts of each member with their summary, and the strips of the stack.
     """
 
     def __init__(
@@ -123,6 +132,7 @@ class Combination:
         mosaic |= isinstance(self.aligned_on, np.ndarray) and self.aligned_on.item() == "header"
         self.velocity = np.array([each.barycentric_correction for each in frames.exposures], float)
         side, self.rows_of = _grid(frames, mosaic)
+        self.strips = stacking.strip_heights(frames.shape[0], side)
         self.plan = Plan(
             names=frames.names,
             angle=frames.column("north_angle"),
@@ -145,6 +155,12 @@ class Combination:
         outputs: dict[str, Any] = {"members": (((1,) * count,), object), "summary": (((1,),), object)}
         arrays = lazy_arrays(self._add_members, outputs, self.token, [*self.inputs, *small])
         self.members, self.summary = arrays.values()
+
+    def measure(self, scheduler: Any) -> None:
+        """Compute the first layer now, so that strips which are computed one by one need not each do it."""
+        self.members, self.summary, self.skies = dask.compute(
+            self.members, self.summary, self.skies, scheduler=scheduler
+        )
 
     def _add_members(self, graph: Graph) -> None:
         plan, aligned_on = graph.data(f"plan-{self.token}", self.plan), graph.region(self.aligned_on, at=(0,))
@@ -197,8 +213,8 @@ class Combination:
         chunks = {dim: (size,) for dim, size in (sizes | {"lag": frames.dataset.sizes.get("lag", 1)}).items()}
         layout = {name: dims for dims, names in (_STACKED | _SUMMARY).items() for name in names}
         if not self.responses:
-            del layout["response_covariance"], layout["aperture_share"]
-        each = {**chunks, "lens_y": stacking.strip_heights(planes, side)}
+            del layout["response_covariance"], layout["aperture_share"], layout["aperture_error"]
+        each = {**chunks, "lens_y": self.strips}
         outputs = {name: (tuple(each[dim] for dim in dims), _TYPES.get(name, float)) for name, dims in layout.items()}
         token = tokenize(self.token, name_of(self.members))
         inputs = [*self.inputs, self.members, self.summary]
@@ -207,6 +223,9 @@ class Combination:
         variables: dict[str, Any] = {name: (dims, arrays[name]) for name, dims in layout.items()}
         variables |= {name: (("member", "slot"), array) for name, array in self.skies.items()}
         result = xr.Dataset(variables, self._coordinates(chunks["lag"][0]), portable(frames.dataset.attrs))
+        for key in ("STDFILES", "STDTABLE"):
+            if stated := dict.fromkeys(each.attrs[key] for each in self.responses if key in each.attrs):
+                result.attrs[key] = ", ".join(stated)
         if frames.grid != CUBE:
             result = result.drop_vars(["correlation", "lag"]).rename(lens_y="y", lens_x="x")
             result = result.isel(wavelength=0, wavelength_2=0, missing_dims="ignore")
@@ -219,7 +238,7 @@ class Combination:
         coords |= {"member": np.array(plan.names, object), "member_angle": ("member", plan.angle), "north_angle": 0.0}
         coords |= {"field_y": plan.shape[0], "field_x": plan.shape[1], "star_index": plan.side // 2}
         coords |= {"lag": np.arange(1, lags + 1)} | {dim: np.arange(plan.side) for dim in CUBE[1:]}
-        bins = self.responses[0] if self.responses and frames.grid != CUBE else dataset
+        bins = self.responses[0] if self.responses else dataset
         coords |= {name: bins.variables[name] for name in bins.coords if str(name).startswith("wavelength")}
         if self.responses:
             coords |= {"wavelength_2": bins["wavelength"].values, "aperture": self.responses[0]["radius"].variable}

@@ -21,6 +21,8 @@ DAYTIME = 8 / 24  # days with no exposure, after which the next belongs to anoth
 ANOTHER_NIGHT = 14 / 24  # days: no night on Mauna Kea is as long
 SAMPLE = 9  # exposures that show what is usual in a sequence
 _SMALL = ("verdict", "verdict_reasons", "flat_error", "stripe_variance", "stripe_fall", "bin_rows", "common_variance")
+_ARRAYS = ("variance", "dq", "sky_variance", "starlight_variance", "correlation")
+_OF_A_SLOPE = ("stripe_covariance_2", "stripe_covariance_20")
 _SAMPLED = 1000  # spaxels or so, from which a plane's typical noise is taken
 
 
@@ -35,6 +37,7 @@ class Frame:
     noise: np.ndarray  # (wavelength): a typical voxel's variance
     sky_share: np.ndarray  # (wavelength): how much of that the skies brought
     correlation: np.ndarray  # (lag, wavelength), of a typical spaxel
+    starlight_variance: np.ndarray  # (wavelength): of the light that the other nods' stars had put under this one
     small: dict[str, Any]
 
     def number(self, name: str) -> float:
@@ -66,7 +69,7 @@ class Frames:
         self.names = [each.name for each in self.exposures]
         self.shape = (self.dataset.sizes.get("wavelength", 1), *(self.dataset.sizes[d] for d in self.grid[-2:]))
         self.wavelength = self.dataset["wavelength"].values if self.grid == CUBE else np.ones(1)
-        wanted = (self.value, "variance", "dq", "sky_variance", "correlation", *_SMALL)
+        wanted = (self.value, *_ARRAYS, *_SMALL, *(_OF_A_SLOPE if self.grid == IMAGE else ()))
         self.arrays = {name: self.along(name) for name in wanted if name in self.dataset.variables}
         # `extract` and `reduce` take one mean sky off every exposure, and record only how many went into it.
         self.mean_skies = 0 if "sky_variance" in self.arrays else int(self.dataset.attrs.get("NSKY", 0))
@@ -148,4 +151,8 @@ def _frame(names: tuple[str, ...], mean_skies: int, *regions: np.ndarray) -> Fra
     if "correlation" in given:
         correlation = np.nan_to_num(robust.masked_mean(given["correlation"][some], usable[some], (-2, -1)))
     share = np.divide(sky, noise, out=np.zeros_like(noise), where=noise > 0)
-    return Frame(values, variance, shared, dq, noise, share, correlation, small)
+    starlight = np.nan_to_num(given.get("starlight_variance", np.zeros(len(values)))).reshape(-1)
+    near, far = (float(given.get(name, 0)) for name in _OF_A_SLOPE)
+    if near > 0:  # the skies bring stripes as they bring variance
+        small |= {"stripe_variance": near / max(1 - share[0], 0.01), "stripe_fall": 1 - np.clip(far / near, 0, 1)}
+    return Frame(values, variance, shared, dq, noise, share, correlation, starlight, small)

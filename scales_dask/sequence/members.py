@@ -14,7 +14,7 @@ from . import air
 from .align import NO_VALUE, Placement, tell
 from .edge import Level, edge_level, edge_of, slope_image
 from .frames import Frame
-from .response import covariance_at
+from .response import APERTURE, covariance_at
 from .sharing import Sharing
 from .star import white_image
 
@@ -45,8 +45,7 @@ class Plan:
         if self.bins is None or abs(self.stretch[at] - 1) < _STILL * np.min(1 - self.bins[0] / self.bins[1]):
             return None
         edges = np.r_[self.bins[0], self.bins[1][-1]]
-        widths = np.diff(edges)
-        return sparse.csr_array(rebin.shares(edges * self.stretch[at], edges) * widths / widths[:, None])
+        return rebin.shares(edges * self.stretch[at], edges, density=True)
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,7 @@ class Member:
     flat: bool  # whether the edge has no structure
     noise: np.ndarray  # a typical voxel's variance, in the result's unit
     sky_share: np.ndarray
+    starlight_variance: np.ndarray
     correlation: np.ndarray
     terms: dict[str, float]
 
@@ -88,7 +88,19 @@ def measure_member(
         placement = replace(placement, left_out=NO_VALUE)
     weight, terms = 0.0 if placement.left_out else 1 / typical, {name: frame.number(name) for name in TERMS}
     flat = _is_flat(frame, edge, level)
-    return Member(placement, weight, scale, path, level, flat, noise, frame.sky_share, correlation, terms)
+    return Member(
+        placement,
+        weight,
+        scale,
+        path,
+        level,
+        flat,
+        noise,
+        frame.sky_share,
+        frame.starlight_variance,
+        correlation,
+        terms,
+    )
 
 
 def _is_flat(frame: Frame, edge: np.ndarray, level: Level) -> bool:
@@ -129,6 +141,10 @@ def summarise(
     coherence = sharing_of(plan, result, skies).level_coherence
     shared = column(m.level.variance * (1 + m.sky_share * (coherence - 1)) for m in used) * scale**2
     result["level_variance"] = blank * (weight**2 @ shared)
+    if not blank and len(used) >= 3 and all(each.flat for each in used) and aligned_on != "header":
+        result["level_variance"] = levels.var(axis=0, ddof=1) * (weight**2).sum()  # what the skies did not follow
+    starlight = column(m.starlight_variance * (1 + m.sky_share * coherence) for m in used)  # each is another's sky too
+    result["level_variance"] += weight**2 @ (starlight * scale**2)
     result["common_variance"] = (not blank) * (weight**2 @ terms["common_variance"])
 
     passed, error = (np.nan_to_num(result[name][chosen]) for name in ("transparency", "transparency_error"))
@@ -147,7 +163,7 @@ def _calibration(responses: Sequence[Any], shares: Sequence[np.ndarray], paths: 
     covariances = [share.sum() ** 2 * covariance_at(each, share @ paths / share.sum()) for each, share in used]
     return {
         "response_covariance": sum(covariances),
-        "aperture_share": sum(share.sum() * each["aperture_share"] for each, share in used),
+        **{name: sum(share.sum() * each[name] for each, share in used) for name in APERTURE},
     }
 
 

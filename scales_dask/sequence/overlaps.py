@@ -5,6 +5,7 @@ headers, which alone place a field whose overlaps show nothing. The pairs' ratio
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,18 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core import robust
 from .pointings import Pointings
-from .star import filled, pixel_noise
+from .star import binned, binning, filled, pixel_noise
 from .transparency import brightest_group, snapped
 
-_LARGEST = 512  # pixels across a sketch; the imager's are binned to that, which still samples its stars
 _PARTNERS = 6  # that each exposure is matched with, at most
 _SEARCH = 4.0  # times the pointing's error, in which a match is looked for
 _BLUR = 1.0  # the σ in pixels by which a sketch is smoothed, so that noise in 4π of them is as one sample
 _INDEPENDENT = 1 / (4 * np.pi * _BLUR**2)
 _SIGNIFICANT = 7.0  # σ of a match
+_FEWEST = 4  # independent samples in an overlap
+_LIT, _UNLIKE = 5.0, 0.5  # two images that vary by so many times their noise, and correlate less, show different things
 _ALIKE = 0.9  # the correlation from which the ratio of two images is that of their light
-_BEST = 0.02  # pixels of a sketch; no match is trusted further
+_BEST = 0.1  # pixels of a sketch; no match is trusted further
 
 
 class Sketch(NamedTuple):
@@ -55,10 +57,6 @@ class Refined(NamedTuple):
     contradicted: np.ndarray  # its overlaps show other things than it does
 
 
-def binning(pointings: Pointings) -> int:
-    return -(-max(pointings.shape) // _LARGEST)
-
-
 def farthest_correction(pointings: Pointings) -> float:
     """In pixels."""
     return min(_SEARCH * pointings.error, min(pointings.shape) / 4)
@@ -73,12 +71,10 @@ def partners(pointings: Pointings, at: int) -> list[int]:
 
 
 def sketch(white: np.ndarray, pointings: Pointings, at: int) -> Sketch:
-    step = binning(pointings)
-    known, light = np.isfinite(white), filled(white)
-    calm = ndimage.median_filter(light, 3) if step == 1 else light  # a block is too wide for a cosmic ray to matter
-    light = np.minimum(light, 6 * calm.clip(0) + robust.CLIP * pixel_noise(white[:_LARGEST]))
-    ny, nx = (size // step for size in white.shape)
-    light, known = (a[: ny * step, : nx * step].reshape(ny, step, nx, step).mean(axis=(1, 3)) for a in (light, known))
+    step, white = binning(white.shape), binned(white)
+    known, light = np.isfinite(white).astype(float), filled(white)
+    calm = ndimage.median_filter(light, 3)
+    light = np.minimum(light, 6 * calm.clip(0) + robust.CLIP * pixel_noise(white))  # without cosmic rays
     noise = pixel_noise(light) * np.sqrt(_INDEPENDENT)
     light, known = ndimage.gaussian_filter(light, _BLUR), ndimage.gaussian_filter(known, _BLUR, mode="constant")
 
@@ -88,38 +84,35 @@ def sketch(white: np.ndarray, pointings: Pointings, at: int) -> Sketch:
     on_field = (pointings.on_field(at, step * (x + 1j * y)) - (step - 1) / 2 * (1 + 1j)) / step
     places = [on_field.imag, on_field.real]
     image = ndimage.map_coordinates(light, places, np.float32, mode="nearest")
-    return Sketch(np.where(ndimage.map_coordinates(known, places, order=1) > 0.8, image, np.nan), corner, noise)
+    return Sketch(np.where(ndimage.map_coordinates(known, places, order=1) > 0.95, image, np.nan), corner, noise)
 
 
 def match(pointings: Pointings, first: int, second: int, one: Sketch, other: Sketch) -> Match | None:
     """None if the overlap shows nothing."""
-    step = binning(pointings)
+    step = binning(pointings.shape)
     search = int(np.ceil(farthest_correction(pointings) / step))
     a, b = _overlap(one, other, search)
     if min(a.shape) <= 2 * search:
         return None
     count, variance_a, variance_b, covariance = _moments(a, b, search)
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.where(count * _INDEPENDENT > 4, covariance / np.sqrt(variance_a * variance_b), np.nan)
+        correlation = np.where(count * _INDEPENDENT > _FEWEST, covariance / np.sqrt(variance_a * variance_b), np.nan)
+        log_ratio = np.log((variance_a - one.noise**2) / (variance_b - other.noise**2)) / 2
     best = row, column = np.unravel_index(np.nan_to_num(correlation, nan=-1).argmax(), correlation.shape)
-    samples, most = count[best] * _INDEPENDENT, min(correlation[best], 1 - 1e-6)
-    around = correlation[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
-    if around.shape == (3, 3) and np.isfinite(around).all() and most * np.sqrt(samples / (1 - most**2)) > _SIGNIFICANT:
-        shift, curvature, most = _top(around)
-        precision = (
-            np.linalg.inv(np.linalg.pinv(curvature) * (1 - most**2) / (most * samples) + _BEST**2 * np.eye(2))
-            if np.linalg.eigvalsh(curvature)[0] > 0
-            else None
-        )
-        if precision is not None and np.abs(shift).max() < 1:
-            signal_a, signal_b = variance_a[best] - one.noise**2, variance_b[best] - other.noise**2
-            ratio = np.log(signal_a / signal_b) / 2 if most > _ALIKE and min(signal_a, signal_b) > 0 else np.nan
-            offset = step * (np.add(best, shift) - search)
-            return Match(first, second, offset, precision / step**2, ratio, np.hypot(0.01, np.sqrt(1 - most**2) / 3))
-    middle = search, search
-    if variance_a[middle] > 25 * one.noise**2 and variance_b[middle] > 25 * other.noise**2 and not most > 0.5:
-        return Match(first, second, np.zeros(2), np.zeros((2, 2)), np.nan, np.nan)
-    return None
+    around = np.s_[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
+    top, samples = _top(correlation[around]), count[best] * _INDEPENDENT
+    if top is None or top.height * np.sqrt(samples / (1 - top.height**2)) < _SIGNIFICANT:
+        lit = min(variance_a[search, search] / one.noise**2, variance_b[search, search] / other.noise**2) > _LIT**2
+        unlike = Match(first, second, np.zeros(2), np.zeros((2, 2)), np.nan, np.nan)
+        return unlike if lit and correlation[best] < _UNLIKE else None
+
+    scatter = np.linalg.inv(top.curvature) * (1 - top.height**2) / (top.height * samples) + _BEST**2 * np.eye(2)
+    # A source that the overlap's edge cuts makes the ratio depend on the shift, and so less sure.
+    slope = np.array(np.gradient(log_ratio[around]))[:, 1, 1]
+    ratio = log_ratio[best] + slope @ top.shift if top.height > _ALIKE else np.nan
+    ratio_error = np.linalg.norm([0.01, np.sqrt(1 - top.height**2) / 3, *slope])
+    offset = step * (np.add(best, top.shift) - search)
+    return Match(first, second, offset, np.linalg.inv(scatter) / step**2, ratio, float(ratio_error))
 
 
 def _overlap(one: Sketch, other: Sketch, margin: int) -> list[np.ndarray]:
@@ -151,14 +144,24 @@ def _moments(a: np.ndarray, b: np.ndarray, search: int) -> tuple[np.ndarray, ...
     return count, variance_a, variance_b, summed(a1, b1) / count - mean_a * mean_b
 
 
-def _top(around: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Of a paraboloid through 3 × 3 values: its top's y and x from the middle, its curvature, and its height."""
+class _Top(NamedTuple):
+    shift: np.ndarray  # y and x
+    curvature: np.ndarray
+    height: float
+
+
+def _top(around: np.ndarray) -> _Top | None:
+    """Of a paraboloid through 3 × 3 correlations, from the middle one; None if it has no top among them."""
+    if around.shape != (3, 3) or np.isnan(around).any():
+        return None
     slope = np.array([around[2, 1] - around[0, 1], around[1, 2] - around[1, 0]]) / 2
     mixed = (around[0, 2] + around[2, 0] - around[0, 0] - around[2, 2]) / 4
     down, across = 2 * around[1, 1] - around[::2, 1].sum(), 2 * around[1, 1] - around[1, ::2].sum()
     curvature = np.array([[down, mixed], [mixed, across]])
     shift = np.linalg.pinv(curvature) @ slope
-    return shift, curvature, min(around[1, 1] + slope @ shift / 2, 1 - 1e-6)
+    if np.linalg.eigvalsh(curvature)[0] <= 0 or np.abs(shift).max() > 1:
+        return None
+    return _Top(shift, curvature, min(around[1, 1] + slope @ shift / 2, 1 - 1e-6))
 
 
 def refine(pointings: Pointings, found: Sequence[Match]) -> Refined:
@@ -187,7 +190,12 @@ def refine(pointings: Pointings, found: Sequence[Match]) -> Refined:
     agreed = tally(matches) > 0
     denied = tally([each for each in found if not each.precision.any() and agreed[[each.first, each.second]].any()])
     errors = np.sqrt(np.maximum(variance, 0))
-    return Refined(correction @ [1j, 1], errors, *_transparencies(count, matches), ~agreed & (denied > 0))
+    return Refined(
+        correction @ [1j, 1],
+        errors,
+        *_transparencies(count, list(compress(matches, trust > 0.2))),
+        ~agreed & (denied > 0),
+    )
 
 
 def _transparencies(count: int, matches: list[Match]) -> np.ndarray:

@@ -13,7 +13,7 @@ from .aperture import REACH, Profile, profile_of
 from .edge import edge_level, edge_of
 from .frames import Frame
 from .star import Spot, brightest, distances, filled, white_image
-from .stripes import shared_stripes
+from .stripes import image_stripes, shared_stripes
 
 _WIDE, _CORE, _PEAK = 3.5, 1.5, 0.75  # radii in FWHM
 _FEW = 10  # bins, below which the wide aperture stands alone
@@ -46,7 +46,11 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
         places, x, y = tuple(each if each is None else each[near] for each in places), x - left, y - top
     shape, distance = frame.values.shape, distances(frame.values.shape, x, y)
     level = edge_level(frame, edge_of(shape, x, y, REACH * usual.fwhm))
-    light, level_variance, correlation = frame.values - level.over(shape), level.variance, frame.correlation[..., None]
+    light, level_variance, correlation = (
+        frame.values - level.over(shape),
+        level.variance + frame.starlight_variance,
+        frame.correlation[..., None],
+    )
     profile = profile_of(light / star.transparency, distance, frame.noise / star.transparency**2, usual.fwhm)
     dark, light = -filled(white_image(light)), filled(light)
     if dark[trough := brightest(dark)] > 0.2 * usual.peak:  # a star in a sky that `reduce` subtracted
@@ -59,6 +63,8 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
         covariance = full_matrix(variance[:, None], correlation)
         if places[0] is not None:
             covariance += shared_stripes(stripes, [each[inside] for each in places], correlation)
+        elif len(covariance) == 1:
+            covariance += image_stripes(stripes, inside.sum(axis=1))
         return light[:, inside].sum(axis=1, dtype=float), covariance
 
     total, covariance = within(distance <= radius)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..core import flags, robust
 from ..core.errors import InputError, warn
 from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import CUBE, labelled
+from ..io import files
 from . import align
 from .air import MODEL_ERROR, air_path, depth, model_extinction
 from .aperture import aperture_correction
@@ -23,6 +25,7 @@ from .standard import filter_band, true_spectrum
 Responses = xr.Dataset | Sequence[xr.Dataset]
 
 TERMS = ("response", "extinction", "covariance", "cross_covariance", "extinction_covariance")
+APERTURE = ("aperture_share", "aperture_error")
 _NARROW = 2.0  # the radius, in FWHM, below which an aperture loses much light
 _SPAN = 0.2  # of airmass, over which the extinction is measured and not taken from the model
 _SPAN_OF_TIME = ("mjd_start", "mjd_end")
@@ -96,6 +99,10 @@ def measure_response(
     coords |= dict(zip(_SPAN_OF_TIME, (np.fmin.reduce(times), np.fmax.reduce(times)), strict=True))
     variables = {name: (("wavelength", "wavelength_2")[: array.ndim], array) for name, array in arrays.items()}
     result = labelled(xr.Dataset(variables, coords | {"setup": setup_of(frames.first)}))
+    result.attrs["STDFILES"] = ", ".join(frames.names)
+    result.attrs["STDTABLE"] = (
+        files.basename(files.resolve(spectrum)) if isinstance(spectrum, str | PathLike) else "a table"
+    )
     result["variance"].attrs["units"], result["covariance"].attrs["units"] = "DN2/(s2 Jy2)", "1"
     return result
 
@@ -138,8 +145,8 @@ def matched_responses(response: Responses | None, frames: Frames) -> tuple[list[
 
 def terms_of(response: xr.Dataset) -> dict[str, Any]:
     """The arrays that `combine` needs. A response of an earlier release has no aperture correction."""
-    share = response["aperture_share"].data if "aperture_share" in response else np.ones(response.sizes["wavelength"])
-    return {name: response[name].data for name in TERMS} | {"aperture_share": share}
+    lacking = {"aperture_share": np.ones(response.sizes["wavelength"]), "aperture_error": np.zeros(())}
+    return lacking | {name: response[name].data for name in (*TERMS, *APERTURE) if name in response}
 
 
 def jansky_per_count(response: xr.Dataset, airmass: Any) -> np.ndarray:

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError, nearest_choice, warn
+from ..instrument import keywords
 from ..instrument.modes import IMAGER
-from ..io import files, series
-from .frames import is_named
-from .response import measure_response
+from ..io import files, rebin, series
+from .frames import is_named, nights_of
+from .response import Responses, measure_response
 from .sky import METHODS, subtract_sky
 
 Records = dict[str, dict[str, Any]]
@@ -43,23 +46,31 @@ class Selection:
         # A target may be called "nod" or "edge", and then the name is that target's.
         self.method = roles.sky if roles.sky in METHODS and not self._matching(roles.sky) else None
         self.skies = {} if self.method or roles.sky is None else self.named("--sky", roles.sky)
-        self.standards = {} if roles.standard is None else self.named("--standard", roles.standard)
+        standards = {} if roles.standard is None else self.named("--standard", roles.standard)
+        self.standards = {name: record for name, record in standards.items() if name not in self.skies}
+        if standards and not self.standards:
+            raise InputError("--standard", f"{roles.standard!r} names only skies", "check it, and --sky")
         for pattern in roles.keep:
             self.named("--keep", pattern)
         given = {sky["source"] for record in self.records.values() for sky in _skies_of(record)}
-        others = {*self.skies, *self.standards}
+        others = {
+            *self.skies,
+            *self.standards,
+            *(n for n, r in self.records.items() if keywords.is_offset_sky(r["exposure"])),
+        }
         self.science = {n: r for n, r in self.records.items() if n not in others and r["source"] not in given}
 
     def named(self, option: str, name: str) -> Records:
         if found := self._matching(name):
             return found
-        targets = [target for target in _targets(self.records) if target] or list(self.records)
+        labels = [record["exposure"].get("object_name") for record in self.records.values()]
+        targets = list(dict.fromkeys(filter(None, [*_targets(self.records), *labels]))) or list(self.records)
         remedy = f"{nearest_choice(name, targets[:30])} (or a glob, such as '{next(iter(self.records))[:-2]}*')"
         raise InputError(option, f"{name!r} matches no target or exposure in {self.out}", remedy)
 
     def _matching(self, name: str) -> Records:
-        of_target = {n: r for n, r in self.records.items() if _plain(r["exposure"]["target"]) == _plain(name) != ""}
-        return of_target or {n: r for n, r in self.records.items() if is_named(n, name)}
+        called = {n: r for n, r in self.records.items() if keywords.is_called(r["exposure"], name)}
+        return keywords.without_skies(called, name) or {n: r for n, r in self.records.items() if is_named(n, name)}
 
     def target(self, name: str | None) -> Records:
         """The exposures to combine, which must be of one set-up. With no name, there must be one target."""
@@ -72,7 +83,7 @@ class Selection:
             raise InputError(
                 self.out, "has no exposure of a target besides the sky and the standard", "check the names"
             )
-        if name is None and len({_plain(each) for each in _targets(records)}) > 1:
+        if name is None and len({keywords.plain_name(each) for each in _targets(records)}) > 1:
             remedy = "choose one with --target, and name any sky with --sky"
             raise InputError(self.out, f"has several targets ({', '.join(_targets(records)[:20])})", remedy)
         if len(setups := _setups(records.values())) > 1:
@@ -88,25 +99,37 @@ class Selection:
         wanted = ("slope",) if imager else (self.kind,) if self.kind else ("chi2", "optimal")
         return next((kind for kind in wanted if all(kind in each["products"] for each in records.values())), None)
 
-    def open(self, records: Records) -> tuple[xr.Dataset, xr.Dataset | None]:
-        """Lazily: these exposures of one set-up less their sky, and the response if there is a standard."""
-        skies, standards = self._alike("--sky", self.skies, records), self._alike("--standard", self.standards, records)
+    def open(self, records: Records) -> tuple[xr.Dataset, Responses | None]:
+        """Lazily: these exposures of one set-up less their sky, and the response, or one for each of their nights."""
+        skies, standards = self.alike("--sky", self.skies, records), self.alike("--standard", self.standards, records)
+        visits = _nearest_nights(standards, records)
+        standards = {name: record for night in visits for name, record in night.items()}
+        skies = {
+            name: record for night in _nearest_nights(skies, records | standards) for name, record in night.items()
+        }
         if (kind := self.kind_of(records | skies | standards)) is None:
             cause = f"not all of the exposures have {self.kind or 'the same kind of'} cubes"
             raise InputError(self.out, cause, "run reduce with a --method that makes them")
-        sky = series.join_products(self.out, kind, skies) if skies else self.method
+        target = series.join_products(self.out, kind, records)
 
-        def clean(chosen: Records) -> xr.Dataset:
+        def joined(chosen: Records) -> xr.Dataset:
+            return rebin.on_bins_of(series.join_products(self.out, kind, chosen), target)
+
+        sky: Any = joined(skies) if skies else self.method
+
+        def clean(chosen: Records, dataset: xr.Dataset) -> xr.Dataset:
             if len({bool(_skies_of(each)) for each in chosen.values()}) > 1:
                 cause = f"only some exposures of {_targets(chosen)[0]!r} had a sky subtracted by reduce"
                 raise InputError(self.out, cause, "reduce them all in one way")
-            dataset = series.join_products(self.out, kind, chosen)
-            return dataset if sky is None else subtract_sky(dataset, sky)  # type: ignore[arg-type]
+            return dataset if sky is None else subtract_sky(dataset, sky)
 
-        if not standards:
-            return clean(records), None
-        options = {"band": self.roles.band, "keep": self.kept(standards)}
-        return clean(records), measure_response(clean(standards), self.roles.spectrum, **options)  # type: ignore[arg-type]
+        responses = [
+            measure_response(
+                clean(night, joined(night)), self.roles.spectrum, band=self.roles.band, keep=self.kept(night)
+            )
+            for night in visits
+        ]
+        return clean(records, target), responses if len(responses) > 1 else next(iter(responses), None)
 
     def kept(self, records: Records) -> list[str]:
         """Those of these exposures that the user keeps whatever they look like."""
@@ -123,7 +146,7 @@ class Selection:
             )
         return skyless and edge
 
-    def _alike(self, option: str, offered: Records, records: Records) -> Records:
+    def alike(self, option: str, offered: Records, records: Records) -> Records:
         (setup,) = _setups(records.values())
         alike = {name: record for name, record in offered.items() if _setups([record]) == [setup]}
         if offered and not alike:
@@ -134,8 +157,14 @@ class Selection:
         return alike
 
 
-def _plain(name: str) -> str:
-    return " ".join(name.lower().split())
+def _nearest_nights(offered: Records, records: Records) -> list[Records]:
+    """The offered exposures, night by night, of only those nights that are the nearest to one of the records."""
+    if not offered:
+        return []
+    times, wanted = (np.array([r["exposure"]["mjd"] for r in each.values()], float) for each in (offered, records))
+    night = nights_of(np.r_[times, wanted])[: len(times)]
+    nearest = np.nan_to_num(np.abs(wanted[:, None] - times), nan=np.inf).argmin(axis=1)
+    return [dict(compress(offered.items(), night == number)) for number in np.unique(night[nearest])]
 
 
 def _targets(records: Records) -> list[str]:

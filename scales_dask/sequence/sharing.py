@@ -13,8 +13,9 @@ import xarray as xr
 
 from ..extraction.covariance import full_matrix
 from .resample import Views, noise_gain
-from .stripes import shared_stripes
+from .stripes import image_stripes, shared_stripes
 
+POSITIONS = ("detector_x", "detector_y")
 _FINE, _COARSE = 48, 8  # voxels from the star within which each is worked out, and the step beyond
 _COARSE_STEPS = 360  # across a mosaic, at most
 
@@ -79,9 +80,9 @@ class Sharing:
 
 def combined_covariance(box: xr.Dataset, row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """The covariance of the sum of the spaxels at these indices of a part of a combined cube, in memory."""
-    flux, variance, sky, flat_share, *places = (
-        np.nan_to_num(box[name].values[..., row, column].astype(float), nan=np.nan if "detector" in name else 0)
-        for name in ("flux", "variance", "sky_variance", "flat_share", "detector_x", "detector_y")
+    flux, variance, sky, flat_share = (
+        np.nan_to_num(box[name].values[..., row, column].astype(float))
+        for name in ("flux", "variance", "sky_variance", "flat_share")
     )
     sharing, middle, scale = Sharing(box), float(box["star_index"]), np.nan_to_num(box["scale"].values)
     each = np.stack([box.lens_x.values[column] - middle, box.lens_y.values[row] - middle, np.ones(len(row))], axis=-1)
@@ -97,7 +98,11 @@ def combined_covariance(box: xr.Dataset, row: np.ndarray, column: np.ndarray) ->
     # A round aperture covers the same pattern of detector rows however the sky is turned.
     unshared = own.sum() + sky.sum() / sharing.ratio("sky", each[None], "unshared sky", each[None])[0]
     coherence = (own + sky).sum() / unshared if unshared > 0 else 1
-    in_counts = coherence * shared_stripes(box, places, correlation) + len(row) ** 2 * float(box["common_variance"])
+    if "detector_x" in box.coords:
+        stripes = shared_stripes(box, [box[name].values[row, column] for name in POSITIONS], correlation)
+    else:
+        stripes = image_stripes(box, np.bincount(row))
+    in_counts = coherence * stripes + len(row) ** 2 * float(box["common_variance"])
     covariance += in_counts * np.outer(scale, scale) / covered
 
     # The flat scales each lenslet's whole spectrum, and the response and the cloud each whole plane.

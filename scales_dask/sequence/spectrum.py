@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..core import flags
-from ..core.variables import CUBE, labelled
+from ..core.variables import CUBE, IMAGE, labelled
 from ..extraction.covariance import full_matrix
 from ..instrument.labels import with_labels
 from .sharing import combined_covariance
@@ -19,24 +19,33 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
     Parameters
     ----------
     cube : xarray.Dataset
-        One cube, from `extract`, `open_products` or `combine`, with all its bins or a run of them.
+        One cube, from `extract`, `open_products` or `combine`, with all its bins or a run of them; or the imager's
+        combined image.
     x, y, radius : float
-        In the coordinates `lens_x` and `lens_y`.
+        In the coordinates `lens_x` and `lens_y`, or an image's `x` and `y`.
 
     Returns
     -------
     xarray.Dataset
         In memory: `flux` in the cube's units, `variance` and `dq` along wavelength, and `covariance`
-        (wavelength, wavelength_2). A bin is NaN if any of its voxels is, and has the flags of all of them.
+        (wavelength, wavelength_2). A bin is NaN if any of its voxels is, and has the flags of all of them. An image
+        gives the same with no dimensions.
 
     Examples
     --------
     >>> star = sd.spectrum(cube, x=4, y=3, radius=2)
     >>> total, error = float(star.flux.sum()), float(star.covariance.sum()) ** 0.5
     """
+    if "member" in cube.dims and set(cube.flux.dims) == set(IMAGE):
+        return _photometry(cube, x, y, radius)
+    if "rate" in cube:
+        raise ValueError("a spectrum needs a cube, or a combined image; give this slope to extract, or to combine")
     if "flux" not in cube or set(cube.flux.dims) != set(CUBE):
         raise ValueError(f"a spectrum needs one cube with flux on {CUBE}; choose one, as with .isel(exposure=0)")
     combined = "member" in cube.dims
+    if not combined and "exposure" not in cube.coords and cube.dq.dtype.itemsize == 8:  # as a sum or mean of flags is
+        cause = "a mean or a sum over exposures has lost their variances' meaning and their flags"
+        raise ValueError(f"{cause}; average them with combine, or take each one's spectrum")
     if not combined:
         cube = with_labels(cube)
     elif "response_covariance" in cube:
@@ -75,13 +84,29 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
     return labelled(result, cube.flux.attrs.get("units", ""))
 
 
+def _photometry(image: xr.Dataset, x: float, y: float, radius: float) -> xr.Dataset:
+    """The spectrum of the image as a cube of one bin."""
+    cube = image.rename(y="lens_y", x="lens_x").drop_vars(["wavelength_2"], errors="ignore")
+    band = {
+        name: ("wavelength", [float(image.get(name, 0))])
+        for name in ("wavelength", "wavelength_low", "wavelength_high")
+    }
+    cube = cube.drop_vars(band, errors="ignore").assign_coords(band)
+    for name in ("flux", "variance", "sky_variance", "dq", "scale", "edge_level", "level_variance"):
+        cube[name] = cube.variables[name].set_dims(("wavelength", *cube[name].dims))
+    cube["correlation"] = ("lag", "wavelength"), np.zeros((1, 1))
+    cube = cube.assign_coords(wavelength_2=cube.wavelength.values)
+    result = spectrum(cube, x, y, radius).isel(wavelength=0, wavelength_2=0).drop_vars("wavelength_2")
+    return result if "wavelength" in image.coords else result.drop_vars(band)
+
+
 def _covariance(box: xr.Dataset, row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """Of the sum of the spaxels at these indices, in one exposure."""
     names = ("flux", "variance", "correlation", "detector_x", "detector_y")
     flux, variance, correlation, *places = (box[name].values[..., row, column] for name in names)
     variance = variance.astype(float)
-    if "level_variance" in box:
-        variance += len(row) * box["level_variance"].values[:, None]
+    for name in {"level_variance", "starlight_variance"} & set(box):
+        variance += len(row) * box[name].values[:, None]
     covariance = full_matrix(variance, correlation) + shared_stripes(box, places, correlation)
     covariance += len(row) ** 2 * float(box.get("common_variance", 0))
     shared = float(np.nan_to_num(box.get("flat_error", 0))) ** 2 * (flux.astype(float) @ flux.T)

@@ -16,6 +16,7 @@ from .edge import slope_image, tilt_of
 SURE, VISIBLE = 10, 5  # times the noise: a sequence has a star, and one of its exposures still shows it
 WIDER = 1.6  # times the usual width, beyond which the adaptive optics' loop was open
 _REACH = 128  # pixels about the brightest place in which the star's light is taken
+_LARGEST = 512  # pixels across an image that is kept for comparisons
 _BANDS = 8  # parts of the spectrum in which the star is placed
 _BAND_CONTRAST = 30  # times the noise, that it needs in one
 _WINDOW = 0.3  # the σ, in FWHM, of the window that finds a peak; a wider one would feel a close companion
@@ -52,6 +53,19 @@ def filled(planes: np.ndarray) -> np.ndarray:
     result = padded[..., 1:-1, 1:-1].copy()
     result[holes] = np.nan_to_num(robust.masked_mean(around, np.isfinite(around), 0))
     return result
+
+
+def binning(shape: tuple[int, ...]) -> int:
+    """The side of the blocks in which an image is kept for comparisons. The imager's still sample its stars."""
+    return -(-max(shape) // _LARGEST)
+
+
+def binned(image: np.ndarray) -> np.ndarray:
+    """The mean of what is known in each block."""
+    step = binning(image.shape)
+    ny, nx = (size // step for size in image.shape)
+    blocks = image[: ny * step, : nx * step].reshape(ny, step, nx, step)
+    return robust.masked_mean(blocks, np.isfinite(blocks), (1, 3))
 
 
 def brightest(image: np.ndarray) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from functools import cache
 import astropy.units as u
 import numpy as np
 import xarray as xr
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from scales_dask.core.variables import CUBE, IMAGE, labelled
@@ -29,7 +30,7 @@ def _labels(mode):
     changes |= {"MODSLNAM": None, "DSPRSNAM": None}
     product = samples.slope(**changes) if mode == "Imager" else samples.cube(**changes)
     row = {name: value for name, value in as_row(product).items() if name in product.coords}
-    return row, product.attrs
+    return row | {"stripe_covariance_2": 0.0}, product.attrs
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Observer:
     water: float = 1.0
     flat_error: float = 0.0
     start: float = 61395.2
+    halo: float = 0.0  # the share of a star's light that the seeing spreads out
     taken: list = field(default_factory=list)
 
     def __post_init__(self):
@@ -64,22 +66,50 @@ class Observer:
         """(wavelength, y, x), with a sum of 1 in each plane."""
         rows, columns = np.indices(self.grid)
         x, y, variance = np.reshape(x, (-1, 1, 1)), np.reshape(y, (-1, 1, 1)), (fwhm / 2.3548) ** 2
-        return np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / (2 * variance)) / (2 * np.pi * variance)
+        squared = (columns - x) ** 2 + (rows - y) ** 2
+        core, halo = np.exp(-squared / (2 * variance)) / (2 * np.pi * variance), (1 + squared / 200) ** -2.5
+        return (1 - self.halo) * core + self.halo * halo * 1.5 / (200 * np.pi)
 
-    def take(self, target, dither=(0, 0), angle=0.0, airmass=1.2, sky=100.0, fwhm=3.0, light=0.0, seconds=8, **labels):
+    def point(self, scene, x, y, miss=(0, 0), angle=0.0, **options):
+        """An exposure whose header says that its centre is at x and y pixels on a scene, a function of those in Jy."""
+        rows, columns = np.indices(self.grid)
+        places = (columns - self.middle[0] + 1j * (rows - self.middle[1])) * np.exp(1j * np.radians(angle))
+        places += complex(x, y) + complex(*miss)
+        row = _labels(self.mode)[0]
+        centre = SkyCoord(row["ra"], row["dec"], unit="deg")
+        seen = centre.spherical_offsets_by(-x * row["plate_scale"] * u.arcsec, y * row["plate_scale"] * u.arcsec)
+        light = scene(places.real, places.imag)
+        return self.take(
+            "field", angle=angle, light=light, **{"sky": 0, "ra": seen.ra.deg, "dec": seen.dec.deg} | options
+        )
+
+    def take(
+        self,
+        target,
+        dither=(0, 0),
+        angle=0.0,
+        airmass=1.2,
+        sky=100.0,
+        fwhm=3.0,
+        light=0.0,
+        seconds=8,
+        cloud=1.0,
+        **labels,
+    ):
         """`target` is "star", "standard" or anything else. `light` adds Jy (wavelength, y, x) to it."""
         x, y = self.middle[0] + dither[0], self.middle[1] + dither[1]
         cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
         planet = x + cos * PLANET[0] + sin * PLANET[1], y - sin * PLANET[0] + cos * PLANET[1]
         sources = {"star": [(self.star, (x, y)), (self.planet, planet)], "standard": [(self.standard, (x, y))]}
         jansky = light + sum(flux[:, None, None] * self.spot(*at, fwhm) for flux, at in sources.get(target, []))
-        values = (jansky * self.response(airmass)[:, None, None] + sky * self.pattern) * self.flat
+        values = (cloud * jansky * self.response(airmass)[:, None, None] + sky * self.pattern) * self.flat
         sigma, noise = self.noise * np.sqrt(8 / seconds), self.random.standard_normal(values.shape)
         for k in range(1, len(noise)):
             noise[k] = NEXT_BIN * noise[k - 1] + np.sqrt(1 - NEXT_BIN**2) * noise[k]
         values = np.float32(values + sigma * noise)
         name = f"e{len(self.taken):04d}"
         row = {"exposure": name, "source": f"/raw/{name}.fits", "target": target, "airmass": airmass}
+        row |= {"object_name": target} if "object_name" in _labels(self.mode)[0] else {}
         row |= {"time": self.start + len(self.taken) / 1440, "north_angle": angle, "frame_time": seconds / 4}
         self.taken.append((values, sigma**2, _labels(self.mode)[0] | row | {"verdict": "good"} | labels))
         return values

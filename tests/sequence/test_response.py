@@ -48,12 +48,11 @@ def test_opaque_bins_are_flagged_and_not_amplified():
     assert not centre.dq[passed > 0.3].any()
 
 
-def test_a_short_nod_warns_that_light_is_lost():
+def test_a_standard_near_the_edge_warns_that_light_is_lost():
     observer = Observer()
-    for dither in (-3, 3):
-        observer.take("standard", (dither, 0))
+    observer.take("standard", (12, 0), sky=0)
     with pytest.warns(ScalesWarning, match="fluxes will be too high"):
-        sd.measure_response(sd.subtract_sky(observer.dataset(), "nod"), standard_table()).compute(scheduler="sync")
+        sd.measure_response(observer.dataset(), standard_table()).compute(scheduler="sync")
 
 
 def test_a_standard_of_another_mode_or_with_no_star_is_refused():
@@ -120,6 +119,8 @@ def test_a_spectrum_is_read_however_it_was_saved(form, tmp_path):
         (rows("wavelength (um),a (Jy),b (Jy)", MICRONS, JANSKY, 2 * JANSKY), "has several fluxes"),
         ("wavelength (nm);flux (Jy)\n2,500;3\n4,500;1", "commas that may mark decimals or thousands"),
         ("wavelength (um),flux (Jy)\n2.5,3\n3,5,2,1\n4.5,1", "line 3 has more values"),
+        ("wave_um flux_Jy model_Jy\n2.5 3 4\n3.5 4\n4.5 1 2", "line 3 lacks a value"),
+        (rows("wavelength (um),flux (Jy),model (Jy)", MICRONS, ["N/A"] * 41, JANSKY), "has no positive flux"),
         ("", "no rows of numbers"),
         ("SIMPLE  = cut short", "is no table"),
     ],
@@ -128,3 +129,46 @@ def test_a_table_that_leaves_doubt_is_refused(text, message, tmp_path):
     (tmp_path / "star").write_text(text)
     with pytest.raises(sd.InputError, match=message):
         true_spectrum(tmp_path / "star", LOW, HIGH)
+
+
+@pytest.mark.parametrize(("grid", "most"), [((108, 108), 0.015), ((50, 50), 0.04)])
+def test_a_surface_brightness_allows_for_the_light_beyond_the_aperture(grid, most):
+    observer = Observer(halo=0.23, grid=grid, noise=0.1)
+    for dither in (0, 1.4):
+        observer.take("standard", (dither, 0), sky=0)
+    observer.take("disc", light=0.01, sky=0)
+    response = sd.measure_response(observer.dataset("standard"), standard_table()).compute()
+    np.testing.assert_allclose(
+        response.aperture_share, 1 - 0.23 * (1 + response.radius.item() ** 2 / 200) ** -1.5, atol=most
+    )
+    with pytest.warns(ScalesWarning, match="shows no star"):
+        cube = sd.combine(observer.dataset("disc"), response, edge=False).compute(scheduler="sync")
+    found = sd.spectrum(cube, int(cube.star_index), int(cube.star_index), 5)
+    missed = abs(found.flux / (0.01 * found.spaxels) - 1)
+    assert missed.max() < most and (missed < 3 * found.variance**0.5 / found.flux).all()
+    assert 0 < cube.aperture_error < most
+
+
+BLANKS = {
+    mark or "empty": rows("wavelength (um),flux (Jy),model (Jy)", MICRONS, [mark, *JANSKY[1:-1], mark], 2 * JANSKY)
+    for mark in ("", "N/A", "--", "nan")
+}
+BLANKS["aligned"] = rows(
+    "wave_um flux (Jy) model (Jy)", MICRONS, ["", "", *JANSKY[2:]], 2 * JANSKY, between=" ", spell=lambda v: f"{v!s:22}"
+)
+BLANKS["the same flux twice"] = rows("wave (um),a (Jy),b (mJy)", MICRONS, ["", *JANSKY[1:]], 1000 * JANSKY)
+BLANKS["in a wavelength"] = rows("wave (um),flux (Jy),model (Jy)", ["", *MICRONS[1:]], JANSKY, 2 * JANSKY)
+
+
+@pytest.mark.parametrize("form", [*BLANKS, "text in ECSV"])
+def test_a_blank_does_not_change_which_column_is_the_flux(form, tmp_path):
+    if form in BLANKS:
+        (tmp_path / "star").write_text(BLANKS[form])
+    else:
+        columns = MICRONS, ["N/A", *map(str, JANSKY[1:])], 2 * JANSKY
+        Table(columns, names=["wave", "flux", "model"], units=["um", "Jy", "Jy"]).write(
+            tmp_path / "star", format="ascii.ecsv"
+        )
+    np.testing.assert_allclose(
+        true_spectrum(tmp_path / "star", LOW, HIGH), true_spectrum(standard_table(), LOW, HIGH), 1e-5
+    )

@@ -1,6 +1,7 @@
 import dask
 import numpy as np
 import pytest
+from scipy import special
 
 import scales_dask as sd
 from scales_dask.core import flags
@@ -105,3 +106,75 @@ def test_a_sky_that_does_not_suit_is_refused(sky, message):
     observer = Observer().sequence(2)
     with pytest.raises(sd.InputError, match=message):
         sd.subtract_sky(observer.dataset("star"), sky(observer))
+
+
+def airy(observer, x, y, fwhm=3.0):
+    rows, columns = np.indices(observer.grid)
+    phase = np.maximum(3.2327 * np.hypot(columns - x, rows - y) / fwhm, 1e-6)
+    return (2 * special.j1(phase) / phase) ** 2 * (3.2327 / fwhm) ** 2 / (4 * np.pi)
+
+
+@pytest.mark.parametrize("shape", ["airy", "halo"])
+@pytest.mark.parametrize(
+    "nods",
+    [[(-2, 0), (-1, 0), (0, 0), (1, 0), (2, 0)], [(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)]],
+    ids=["line", "cross"],
+)
+def test_close_nods_leave_no_starlight_in_the_sky(nods, shape):
+    nodded, blank = (Observer(grid=(45, 45), halo=0.2, noise=0.2) for _ in range(2))
+    for x, y in 22.2 + 3.3 * np.array(nods):
+        light = 3 * (airy(nodded, x, y) if shape == "airy" else nodded.spot(x, y))
+        nodded.take("star*", light=light, sky=300)
+        blank.take("star*", light=light, sky=0)
+    found, true = (sd.combine(each).compute() for each in (sd.subtract_sky(nodded.dataset(), "nod"), blank.dataset()))
+    for radius in (3, 6):
+        sums = [sd.spectrum(each, int(each.star_index), int(each.star_index), radius).flux for each in (found, true)]
+        np.testing.assert_allclose(*sums, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("odd", "words"),
+    [({"sky": 160}, "has a level of"), ({"sky": 0}, "has a level of"), ({"target": "standard"}, "has a source")],
+)
+@pytest.mark.parametrize("at", [0, 4])
+def test_a_sky_that_disagrees_with_those_around_it_is_left_out(odd, words, at):
+    observer = Observer(noise=0.1)
+    for minute in range(9):
+        usual = {
+            "target": "disc" if minute % 2 else "sky",
+            "sky": 100 + 0.5 * minute * bool(at),
+            "light": 0.01 * (minute % 2),
+        }
+        observer.take(**usual | (odd if minute == at else {}))
+    with pytest.warns(ScalesWarning, match=f"e000{at}: {words}.* is left out of the sky") as caught:
+        clean = sd.subtract_sky(observer.dataset("disc"), observer.dataset("sky", "standard"))
+    assert len(caught) == 1 and abs(clean.flux - 0.01 * observer.response(1.2)[:, None, None]).max() < 0.8
+
+
+def test_skies_are_those_of_the_exposures_own_night():
+    observer = Observer(noise=0.1)
+    for name, day in (("sky", 0), ("blank", 0.1), ("blank", 1), ("sky", 1.1), ("blank", 5)):
+        observer.take(name, sky=100 if day < 1 else 130, time=observer.start + day)
+    with pytest.warns(ScalesWarning, match="e0004: has no sky of its own night, and takes one 3.9 days away"):
+        clean = sd.subtract_sky(observer.dataset("blank"), observer.dataset("sky"))
+    assert abs(clean.flux).max() < 0.8
+
+
+@pytest.mark.parametrize("sky", ["sky", "edge"])
+def test_the_imagers_sky_may_tilt(sky):
+    """Each exposure's tilts by up to 0.4% of a sky that is brighter than the stars."""
+    observer = Observer(mode="Imager", edges=np.array([3.43, 4.13]), grid=(280, 270), noise=0.3)
+    across = np.linspace(-0.5, 0.5, 270) + 0.3 * np.linspace(-0.5, 0.5, 280)[:, None]
+    for number, name in enumerate(["sky", "standard", "standard", "sky", "star", "star", "star", "sky"]):
+        observer.pattern = 1 + 0.004 * across * (name != "sky") * (1 - 0.1 * number)
+        observer.take(
+            name, (60 + number, 30), fwhm=6, sky=3000, light=(name == "star") * observer.spot(70 + number, 60, 6)
+        )
+    skies = observer.dataset("sky") if sky == "sky" else sky
+    response = sd.measure_response(sd.subtract_sky(observer.dataset("standard"), skies), standard_table())
+    image = sd.combine(sd.subtract_sky(observer.dataset("star"), skies), response).compute()
+    middle = int(image.star_index)
+    for (x, y), true in (((0, 0), observer.star + observer.planet), ((-124.5, -109.5), 1)):
+        found = sd.spectrum(image, middle + x, middle + y, 16)
+        error = float(found.variance) ** 0.5
+        assert abs(float(found.flux) - true) < 3 * error + 0.002 * true and error < 0.01 * true

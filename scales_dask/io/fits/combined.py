@@ -1,9 +1,14 @@
 """A combined cube or image as a FITS file, laid out as the other products, with all that its errors need."""
 
 import io
+import itertools
 import json
-from collections.abc import Iterator
-from typing import Any
+import math
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -11,27 +16,74 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ...core.errors import InputError
-from ...core.variables import labelled
+from ...core.graphs import spans
+from ...core.variables import labelled, portable
+from ...instrument import values
 from ...instrument.exposure import Exposure
-from .. import files, names
+from .. import files, names, rebin
 from . import headers, raw, wcs
 from .products import CREATOR
-from .writer import image, table
+from .writer import image, image_in_pieces, pieces, table
 
 _WAVE = {"WAVE": "wavelength", "WAVE_LO": "wavelength_low", "WAVE_HI": "wavelength_high"}
 _IMAGES = {"count": "NEXP", "sky_variance": "SKYVAR", "correlation": "CORREL", "response_covariance": "RESPCOV"}
 _IMAGES |= {"flat_share": "FLATVAR", "detector_x": "LENSX", "detector_y": "LENSY"}
-_IMAGES |= {"scale": "SCALE", "edge_level": "EDGE", "level_variance": "EDGEVAR", "aperture_share": "APERTURE"}
+_IMAGES |= {"scale": "SCALE", "edge_level": "EDGE", "level_variance": "EDGEVAR", "aperture_share": "APSHARE"}
 _MEMBERS = {"member": "NAME", "left_out": "LEFT_OUT", "weight": "WEIGHT", "member_angle": "ANGLE"}
 _MEMBERS |= {"star_x": "STAR_X", "star_y": "STAR_Y", "sky_index": "SKY", "sky_weight": "SKY_WEIGHT"}
 _MEMBERS |= {"star_error": "STAR_ERR", "transparency": "TRANSPARENCY", "transparency_error": "TRANSPARENCY_ERR"}
+_STORED = {"PRIMARY": "float32", "UNCERT": "float32", "DQ": "int16", "MASK": "uint8"}
+_FACTS = {
+    "exposure_time": ("XPOSURE", "[s] of all the exposures that were used"),
+    "aligned_on": ("ALIGNED", "what the exposures were aligned on"),
+    "aperture": ("APERTURE", "[pixel] radius of the standard's aperture"),
+    "aperture_error": ("APERERR", "relative error of the aperture correction"),
+    "line_width": ("LINEFWHM", "[um] FWHM of a line that has no width"),
+}
 _MARK = "NCOMBINE"
 _OF_ONE_EXPOSURE = ("PA", "PARANG", "PAOFFSET", "AIRMASS", "EXPTIME", "NREADS", "NSKY", "OFNAME", "LABELS")
+_OF_ONE_EXPOSURE += ("PARANTEL", "ROTMODE", "ROTPOSN", "INSTANGL", "MJD", "BARYCORR")
 
 
-def write_combined(path: files.PathLike, cube: xr.Dataset) -> None:
-    """Write what `combine` gave, whole or not at all."""
-    files.write_whole(path, hdus_of(cube.compute()))
+def write_combined(path: files.PathLike, cube: xr.Dataset, scheduler: Any = None) -> xr.Dataset:
+    """Write what `combine` gave, whole or not at all, and return its first strip of rows, which is usually all of it.
+
+    The strips are computed one at a time. If there are several they wait in a temporary file, and not in memory.
+    """
+    across = cube["flux"].dims[-2]
+    strips = spans(cube.variables["flux"].chunksizes.get(across) or [cube.sizes[across]])
+    parts = (cube.isel({across: rows}).compute(scheduler=scheduler) for rows in strips)
+    first = next(parts)
+    if len(strips) == 1:
+        files.write_whole(path, hdus_of(first))
+        return first
+    folder = Path(files.resolve(path)).parent if files.is_local(path) else None
+    with tempfile.TemporaryFile(dir=folder if folder and folder.is_dir() else None) as file:
+        spool = _Spool(file)
+        for part in itertools.chain([first], parts):
+            spool.add(_maps(part))
+        files.write_whole(path, hdus_of(first, spool))
+    return first
+
+
+class _Spool:
+    """Images that come a strip of rows at a time, and are read back a plane at a time."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._strips: defaultdict[str, list[tuple[int, tuple[int, ...], np.dtype]]] = defaultdict(list)
+
+    def add(self, maps: Mapping[str, np.ndarray]) -> None:
+        for name, array in maps.items():
+            self._strips[name].append((self._file.tell(), array.shape, array.dtype))
+            self._file.write(np.ascontiguousarray(array).data)
+
+    def pieces(self, name: str) -> Iterator[np.ndarray]:
+        strips = self._strips[name]
+        for plane, (start, shape, dtype) in itertools.product(range(math.prod(strips[0][1][:-2])), strips):
+            size = shape[-2] * shape[-1] * dtype.itemsize
+            self._file.seek(start + plane * size)
+            yield np.frombuffer(self._file.read(size), dtype)
 
 
 def axes_of(exposure: Exposure, product: xr.Dataset, shape: tuple[int, ...]) -> dict[str, Any]:
@@ -40,6 +92,7 @@ def axes_of(exposure: Exposure, product: xr.Dataset, shape: tuple[int, ...]) -> 
     if "wavelength" in product.dims:
         width = float(product["wavelength_high"][0] - product["wavelength_low"][0])
         axes |= wcs.spectral_cards(product["wavelength"].values, width)
+        axes |= wcs.velocity_cards(exposure.barycentric_correction)
     return axes
 
 
@@ -56,34 +109,94 @@ def wave_table(product: xr.Dataset) -> bytes:
     return table("WAVE", {column: product[name].values for column, name in _WAVE.items()}, "um")
 
 
-def hdus_of(cube: xr.Dataset) -> Iterator[files.Buffer]:
-    flux, unit = cube["flux"].values, {"BUNIT": cube["flux"].attrs["units"]}
+def hdus_of(cube: xr.Dataset, spool: "_Spool | None" = None) -> Iterator[files.Buffer]:
+    """The file of a cube in memory. With a `spool`, that has its images, and the cube only their first rows."""
+    maps, unit, side = _maps(cube), {"BUNIT": cube["flux"].attrs["units"]}, cube["flux"].shape[-1]
     scalars = {
         str(name): each.values.item() for name, each in cube.variables.items() if not each.ndim and name != "time"
     }
     scalars = {name: None if value != value else value for name, value in scalars.items()}
     days = (cube["time"].values - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
     pointing = {name: scalars[name] for name in ("ra", "dec", "north_angle", "plate_scale")}
-    view = Exposure("", "", "", "", "", "", (0, 0), 0, 0.0, None if np.isnan(days) else float(days), **pointing)
-    axes = axes_of(view, cube, flux.shape)
-    cards = {key: value for key, value in header_of(cube).items() if key not in _OF_ONE_EXPOSURE}
-    cards |= {**axes, **unit, "OBJECT": scalars["target"], "CREATOR": CREATOR, "STANDARD": scalars.get("standard")}
-    cards[_MARK] = (int((cube["weight"] > 0).sum()), "exposures that were used")
-    cards["EDGESKY"] = (scalars["edge_removed"], "the level at the field's edge was removed")
-    faults = zip(cube["member"].values, cube["left_out"].values, strict=True)
-    cards |= {"LABELS": json.dumps(scalars), "HISTORY": [f"left out: {name} {why}" for name, why in faults if why]}
-    yield from image(None, flux, cards)
-    yield from image("UNCERT", np.sqrt(cube["variance"].values), unit | axes)
-    yield from image("DQ", cube["dq"].values, axes, "int16")
+    mjd = scalars.get("mjd_start") or (None if np.isnan(days) else float(days))
+    view = Exposure("", "", "", "", "", "", (0, 0), 0, 0.0, mjd, **pointing)
+    field = (side if spool else cube["flux"].shape[-2], side)
+    axes, on_sky = axes_of(view, cube, field), axes_of(view, cube.drop_dims("wavelength", errors="ignore"), field)
+
+    def written(name: str, cards: Mapping[str, Any]) -> Iterator[files.Buffer]:
+        array = maps[name]
+        content, kind = spool.pieces(name) if spool else pieces(array), _STORED.get(name, array.dtype.name)
+        return image_in_pieces(name if name != "PRIMARY" else None, (*array.shape[:-2], *field), content, cards, kind)
+
+    yield from written("PRIMARY", _primary_cards(cube, scalars, axes | unit))
+    yield from written("UNCERT", unit | axes)
+    yield from written("DQ", axes)
     if "wavelength" in cube.dims:
         yield wave_table(cube)
     for name, extension in _IMAGES.items():
         if name in cube.variables and cube[name].ndim:
-            cards = {"AXES": " ".join(map(str, cube[name].dims)), **(axes if cube[name].shape == flux.shape else {})}
-            yield from image(extension, cube[name].values, cards, cube[name].dtype.name)
+            cards = {"AXES": " ".join(map(str, cube[name].dims))}
+            if extension in maps:
+                yield from written(extension, cards | (axes if cube[name].ndim == cube["flux"].ndim else on_sky))
+            else:
+                yield from image(extension, cube[name].values, cards, cube[name].dtype.name)
     yield _members(cube)
-    if axes.get("CTYPE3") == "WAVE-TAB":
+    if "FLUX" in maps:
         yield table(wcs.TABLE, {wcs.COLUMN: cube["wavelength"].values[None, :, None]}, "um")
+        edges = _even_edges(cube)
+        axes = on_sky | wcs.spectral_cards((edges[1:] + edges[:-1]) / 2, edges[1] - edges[0])
+        yield from written("FLUX", unit | axes)
+    if "ERR" in maps:
+        yield from written("ERR", unit | axes)
+        yield from written("MASK", {"BFORM": "L"})
+
+
+def _maps(cube: xr.Dataset) -> dict[str, np.ndarray]:
+    """The images that lie on the sky, by extension.
+
+    specutils fails on an extension called UNCERT unless it finds ERR first, and would mask any flag in DQ. Neither it
+    nor spectral-cube reads a table of wavelengths, so uneven bins get a copy on even ones, FLUX, which ERR follows.
+    """
+    flux, variance, across = cube["flux"].values, cube["variance"].values, cube["flux"].dims[-2]
+    maps = {"PRIMARY": flux, "UNCERT": np.sqrt(variance), "DQ": cube["dq"].values}
+    maps |= {key: cube[name].values for name, key in _IMAGES.items() if name in cube and across in cube[name].dims}
+    if "wavelength" not in cube.dims:
+        return maps
+    if not wcs.is_even(cube["wavelength"].values):
+        old, new = rebin.edges_of(cube), _even_edges(cube)
+        matrix = rebin.shares(old, new, density=cube["flux"].attrs["units"] == "Jy")
+        flux = maps["FLUX"] = rebin.rebinned(matrix, flux)
+        variance, _ = rebin.rebinned_covariance(matrix, variance, cube["correlation"].values[..., None, None])
+    return maps | {"ERR": np.where(np.isnan(flux), np.nan, np.sqrt(variance)), "MASK": np.isnan(flux)}
+
+
+def _even_edges(cube: xr.Dataset) -> np.ndarray:
+    """Of bins as wide as the cube's narrowest."""
+    edges = rebin.edges_of(cube)
+    return np.linspace(edges[0], edges[-1], int(np.ceil(np.ptp(edges) / np.diff(edges).min())) + 1)
+
+
+def _primary_cards(cube: xr.Dataset, scalars: Mapping[str, Any], axes: Mapping[str, Any]) -> dict[str, Any]:
+    cards = {key: value for key, value in header_of(cube).items() if key not in _OF_ONE_EXPOSURE}
+    cards |= {**axes, "OBJECT": scalars["target"], "CREATOR": CREATOR, "STANDARD": scalars.get("standard")}
+    cards[_MARK] = (int((cube["weight"] > 0).sum()), "exposures that were used")
+    cards["EDGESKY"] = (scalars["edge_removed"], "the level at the field's edge was removed")
+    cards |= {key: (scalars[name], about) for name, (key, about) in _FACTS.items() if scalars.get(name) is not None}
+    if (start := scalars.get("mjd_start")) and (end := scalars["mjd_end"]):
+        cards |= {
+            "DATE-BEG": values.iso_date(start),
+            "DATE-END": values.iso_date(end),
+            "MJD-BEG": start,
+            "MJD-END": end,
+        }
+        cards["TELAPSE"] = (round((end - start) * 86400, 3), "[s] from the first start to the last end")
+    if "wavelength" in cube.dims:
+        cards |= wcs.velocity_cards(scalars.get("barycentric_correction")) | {"DISPAXIS": 3}  # specutils needs that
+    faults = zip(cube["member"].values, cube["left_out"].values, strict=True)
+    return cards | {
+        "LABELS": json.dumps(scalars),
+        "HISTORY": [f"left out: {name} {why}" for name, why in faults if why],
+    }
 
 
 def _members(cube: xr.Dataset) -> bytes:
@@ -135,7 +248,8 @@ def _dataset(hdus: fits.HDUList) -> xr.Dataset:
         variables["lag"] = np.arange(1, len(hdus["CORREL"].data) + 1)
     variables |= {dim: np.arange(hdus[0].shape[-1]) for dim in dims[-2:]}
     variables["time"] = np.datetime64(cards.get("DATE-OBS", "NaT"), "ms")
-    cube = xr.Dataset(variables, attrs=cards)
+    cube = xr.Dataset(variables, attrs=portable(cards))
     facts = ("camera", "mode", "filter", "target", "ra", "dec", "plate_scale", "time", "north_angle", "standard")
     places = ("member_angle", "field_y", "field_x", "star_index", "detector_x", "detector_y", *_WAVE.values())
-    return labelled(cube.set_coords([name for name in (*facts, *places, "aperture") if name in cube]), cards["BUNIT"])
+    measured = ("aperture", "barycentric_correction", "line_width")
+    return labelled(cube.set_coords([name for name in (*facts, *places, *measured) if name in cube]), cards["BUNIT"])

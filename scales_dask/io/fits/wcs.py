@@ -35,9 +35,8 @@ def sky_cards(exposure: Exposure, shape: tuple[int, ...], header: Mapping[str, A
     cards |= {"CTYPE1": "RA---TAN", "CUNIT1": "deg", "CRVAL1": exposure.ra, "CDELT1": -scale / 3600}
     cards |= {"CTYPE2": "DEC--TAN", "CUNIT2": "deg", "CRVAL2": exposure.dec, "CDELT2": scale / 3600}
     cards |= {"PC1_1": cos, "PC1_2": -sin, "PC2_1": sin, "PC2_2": cos}
-    if not {"RADESYS", "RADECSYS", "EQUINOX"} & header.keys():
-        cards["RADESYS"] = "ICRS"
-    return cards
+    frame = {"RADESYS": header.get("RADESYS", header.get("RADECSYS")), "EQUINOX": header.get("EQUINOX")}
+    return cards | ({key: value for key, value in frame.items() if value is not None} or {"RADESYS": "ICRS"})
 
 
 def time_cards(stated: str, mjd: float | None) -> dict[str, Any]:
@@ -50,6 +49,12 @@ def time_cards(stated: str, mjd: float | None) -> dict[str, Any]:
     return {"DATE-OBS": values.iso_date(mjd), "MJD-OBS": mjd}
 
 
+def velocity_cards(correction: float | None) -> dict[str, Any]:
+    if correction is None:
+        return {}
+    return {"BARYCORR": (correction, "[km/s] add to a measured radial velocity")}
+
+
 def is_even(wavelength: np.ndarray) -> bool:
     """Whether a straight line gives the wavelengths to within the rounding of their type."""
     line = np.linspace(float(wavelength[0]), float(wavelength[-1]), len(wavelength))
@@ -57,10 +62,13 @@ def is_even(wavelength: np.ndarray) -> bool:
 
 
 def spectral_cards(wavelength: np.ndarray, first_width: float) -> dict[str, Any]:
-    """The third axis, in µm: linear where the bins are even, and else a look-up in the extension TABLE."""
+    """The third axis, in µm: linear where the bins are even, and else a look-up in the extension TABLE.
+
+    FITS means by WAVE a wavelength in vacuum. These are as the telescope saw them, with no correction for its motion.
+    """
+    cards = {"CUNIT3": "um", "CRPIX3": 1.0, "SPECSYS": "TOPOCENT"}
     if not is_even(wavelength):
-        look_up = {"PS3_0": TABLE, "PS3_1": COLUMN}
-        return {"CTYPE3": "WAVE-TAB", "CUNIT3": "um", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0, **look_up}
+        return {"CTYPE3": "WAVE-TAB", **cards, "CRVAL3": 1.0, "CDELT3": 1.0, "PS3_0": TABLE, "PS3_1": COLUMN}
     start, steps = float(wavelength[0]), len(wavelength) - 1
     step = (float(wavelength[-1]) - start) / steps if steps else first_width
-    return {"CTYPE3": "WAVE", "CUNIT3": "um", "CRPIX3": 1.0, "CRVAL3": start, "CDELT3": step}
+    return {"CTYPE3": "WAVE", **cards, "CRVAL3": start, "CDELT3": step}
