@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..core import flags
-from ..core.variables import CUBE
+from ..core.variables import CUBE, shared_attrs
 
 _POINTS = 4
 _SLIGHT = 0.02  # the share of a bin by which a new one may reach past the ends, or draw on an unusable one
@@ -112,6 +112,7 @@ def joined(parts: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Dataset:
     shared = set.intersection(*(set(part.variables) for part in parts))
     parts = [on_bins_of(part.drop_vars(set(part.variables) - shared), model) for part in parts]
     whole = xr.concat(parts, "exposure", data_vars="minimal", coords="minimal", compat="override", join="inner")
+    whole.attrs = shared_attrs([part.attrs for part in parts])
     return whole.sel(exposure=list(names))
 
 

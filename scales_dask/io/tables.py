@@ -133,7 +133,7 @@ def _with_blanks(data: Rows, lines: list[str], width: int, source: str) -> Rows:
 
 def numbers_of(column: Any) -> np.ndarray:
     """A table's column as floats, with NaN for whatever is masked or is no number."""
-    values = np.ma.asarray(column.value if isinstance(column, u.Quantity) else column).ravel()
+    values: Any = np.ma.asarray(column.value if isinstance(column, u.Quantity) else column).ravel()
     if values.dtype.kind in "fiu":
         return values.astype(float).filled(np.nan)
     return np.array([_number(cell.strip()) for cell in values.astype(str).filled("")])

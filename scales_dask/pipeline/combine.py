@@ -3,7 +3,6 @@
 from contextlib import suppress
 from typing import Any
 
-import dask
 import xarray as xr
 
 from ..core.errors import InputError
@@ -12,6 +11,7 @@ from ..io.fits.combined import is_combined, write_combined
 from ..sequence.align import align, may_be_mosaic
 from ..sequence.combine import Combination, combine
 from ..sequence.frames import Frames
+from ..sequence.response import listed
 from ..sequence.selection import Selection
 from .executor import Executor
 from .log import RunLog
@@ -35,15 +35,15 @@ def run_combine(
     with Executor(resources, log, list(selection.records)) as executor:
         frames, keep = Frames(exposures, "the target"), selection.kept(records)
         if may_be_mosaic(frames, options.get("align"), options.get("centre")):
-            table = align(exposures, options.get("align"), options.get("centre"), keep)
-            table, response = dask.compute(table, response, scheduler=executor.start())
+            table = executor.compute(align(exposures, options.get("align"), options.get("centre"), keep))
+            response = [executor.compute(each) for each in listed(response)]
             combination = Combination(frames, table, response, options.get("edge"))
             if len(combination.strips) > 1:
-                combination.measure(executor.start())
+                combination.measure(executor.compute)
             lazy = combination.result()
         else:
             lazy = combine(exposures, response, keep=keep, **options)
-        cube = write_combined(path, lazy, executor.start())
+        cube = write_combined(path, lazy, executor.compute)
     log.listener.advance()
     return cube
 

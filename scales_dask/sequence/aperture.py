@@ -58,8 +58,8 @@ def aperture_correction(
 ) -> Correction:
     """`totals` (exposure, bin) is the light within `radius`. Where no wings are seen the factor is 1."""
     radii, light, variance = (np.mean(each, axis=0) for each in zip(*profiles, strict=True))
-    total, rings = totals.mean(axis=0), np.flatnonzero(np.isfinite(radii))
-    rings = rings[: len(rings) // _MERGED * _MERGED].reshape(-1, _MERGED)
+    total, reached = totals.mean(axis=0), np.flatnonzero(np.isfinite(radii))
+    rings = reached[: len(reached) // _MERGED * _MERGED].reshape(-1, _MERGED)
     light, variance = light[:, rings].mean(axis=2), variance[:, rings].mean(axis=2) / _MERGED / len(profiles)
     known = np.isfinite(light + variance).all(axis=1) & (total > 0)
     if len(rings) < _FEWEST or not known.any():
@@ -98,7 +98,7 @@ def _fit(
     amounts, norm = nnls(terms / errors[:, None], white / errors)
     free = np.r_[amounts[:2] > 0, True, False]
     by_value = lacking[free] @ np.linalg.pinv(terms[:, free] / errors[:, None])
-    return norm**2, lacking @ amounts, np.linalg.norm(by_value), terms[:, :2] @ amounts[:2]
+    return norm**2, lacking @ amounts, float(np.linalg.norm(by_value)), terms[:, :2] @ amounts[:2]
 
 
 def _colour(

@@ -1,11 +1,11 @@
 """One cube from a sequence: calibrated, aligned, turned north up and averaged."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -154,13 +154,15 @@ class Combination:
         self.token = tokenize(frames.token, self.plan, list(map(name_of, [*self.inputs[:3], *small])))
         outputs: dict[str, Any] = {"members": (((1,) * count,), object), "summary": (((1,),), object)}
         arrays = lazy_arrays(self._add_members, outputs, self.token, [*self.inputs, *small])
-        self.members, self.summary = arrays.values()
+        self.members: Any = arrays["members"]
+        self.summary: Any = arrays["summary"]
 
-    def measure(self, scheduler: Any) -> None:
+    def measure(self, compute: Callable[[xr.Dataset], xr.Dataset]) -> None:
         """Compute the first layer now, so that strips which are computed one by one need not each do it."""
-        self.members, self.summary, self.skies = dask.compute(
-            self.members, self.summary, self.skies, scheduler=scheduler
-        )
+        small: dict[str, Any] = {"members": ("member", self.members), "summary": ("one", self.summary)}
+        known = compute(xr.Dataset(small | {name: (("member", "slot"), each) for name, each in self.skies.items()}))
+        self.members, self.summary = known["members"].values, known["summary"].values
+        self.skies = {name: known[name].values for name in self.skies}
 
     def _add_members(self, graph: Graph) -> None:
         plan, aligned_on = graph.data(f"plan-{self.token}", self.plan), graph.region(self.aligned_on, at=(0,))
@@ -187,9 +189,9 @@ class Combination:
         summary = graph.add(f"summed-{token}", (), np.ndarray.item, graph.region(self.summary, at=(0,)))
         skies, (first, last) = self._named(graph, "skies", 0, self.skies), self.rows_of
         for strip, rows in enumerate(spans(outputs["flux"][0][1])):
-            sums = []
+            sums: list[TaskRef] = []
             for batch in stacking.batches(
-                np.flatnonzero((first < rows.stop) & (last >= rows.start)), np.prod(self.frames.shape)
+                np.flatnonzero((first < rows.stop) & (last >= rows.start)), math.prod(self.frames.shape)
             ):
                 members = [graph.region(self.members, at=(at,)) for at in batch]
                 given = plan, rows, aligned_on, tuple(batch), members, [self.frames.task(graph, at) for at in batch]

@@ -67,7 +67,8 @@ class Frames:
         for other in self.exposures:
             self.check_setup(other, other.name, "choose exposures of one set-up")
         self.names = [each.name for each in self.exposures]
-        self.shape = (self.dataset.sizes.get("wavelength", 1), *(self.dataset.sizes[d] for d in self.grid[-2:]))
+        ny, nx = (self.dataset.sizes[dim] for dim in self.grid[-2:])
+        self.shape = (self.dataset.sizes.get("wavelength", 1), ny, nx)
         self.wavelength = self.dataset["wavelength"].values if self.grid == CUBE else np.ones(1)
         wanted = (self.value, *_ARRAYS, *_SMALL, *(_OF_A_SLOPE if self.grid == IMAGE else ()))
         self.arrays = {name: self.along(name) for name in wanted if name in self.dataset.variables}

@@ -69,7 +69,7 @@ def measure_member(
     plan: Plan, at: int, frame: Frame, aligned_on: Any, row: Mapping[str, Any], response: Mapping[str, Any] | None
 ) -> Member:
     """`row` holds the exposure's part of the table of `align`."""
-    values = {
+    values: dict[str, Any] = {
         name: np.atleast_1d(value) if name in ("star_x", "star_y") else value.item() for name, value in row.items()
     }
     placement, shape = Placement(**values), frame.values.shape
@@ -115,7 +115,9 @@ def summarise(
     plan: Plan, members: Sequence[Member], aligned_on: Any, skies: Mapping[str, Any], responses: Sequence[Any]
 ) -> dict[str, Any]:
     """The result's variables that need no stacking, by name. It also gives the warnings."""
-    result = {name: np.array([vars(m.placement)[name] for m in members]) for name in vars(members[0].placement)}
+    result: dict[str, Any] = {
+        name: np.array([vars(m.placement)[name] for m in members]) for name in vars(members[0].placement)
+    }
     result |= {"left_out": result["left_out"].astype(object), "aligned_on": np.asarray(aligned_on, object)}
     table = {name: ("exposure", result[name]) for name in ("left_out", "transparency")}
     tell(xr.Dataset(table | {"aligned_on": result["aligned_on"]}, {"exposure": plan.names}))

@@ -25,6 +25,7 @@ _SIGNIFICANT = 7.0  # σ of a match
 _FEWEST = 4  # independent samples in an overlap
 _LIT, _UNLIKE = 5.0, 0.5  # two images that vary by so many times their noise, and correlate less, show different things
 _ALIKE = 0.9  # the correlation from which the ratio of two images is that of their light
+_TRUSTED = 0.2  # the weight that a match must keep for its ratio to count
 _BEST = 0.1  # pixels of a sketch; no match is trusted further
 
 
@@ -189,11 +190,13 @@ def refine(pointings: Pointings, found: Sequence[Match]) -> Refined:
 
     agreed = tally(matches) > 0
     denied = tally([each for each in found if not each.precision.any() and agreed[[each.first, each.second]].any()])
+    passed, passed_error = _transparencies(count, list(compress(matches, trust > _TRUSTED)))
     errors = np.sqrt(np.maximum(variance, 0))
     return Refined(
         correction @ [1j, 1],
         errors,
-        *_transparencies(count, list(compress(matches, trust > 0.2))),
+        passed,
+        passed_error,
         ~agreed & (denied > 0),
     )
 

@@ -122,7 +122,7 @@ def one_star(
         return None
     tolerance = min(_SAME_STAR * usual.fwhm + 3 * pointings.error, min(pointings.shape) / 4)
     place, count = _most_agreed([pointings.on_grid(at, spot.x, spot.y) for at, spot in seen], tolerance)
-    without = sum(not pointings.holds(at, place) for at in np.flatnonzero(~pointings.stray))
+    without = sum(not pointings.holds(at, place) for at in np.flatnonzero(~pointings.stray).tolist())
     one_wrong_header = without == 1 and len(seen) == len(sample) > 2
     if count > _MOST * len(seen) and (not without or one_wrong_header):
         return place

@@ -123,9 +123,13 @@ def check_response(response: xr.Dataset, frames: Frames) -> None:
         warn("AIRMASS: not every exposure has it, so those are taken to see the same air as the standard")
 
 
+def listed(response: Responses | None) -> list[Any]:
+    return [] if response is None else list(response) if isinstance(response, list | tuple) else [response]
+
+
 def matched_responses(response: Responses | None, frames: Frames) -> tuple[list[xr.Dataset], np.ndarray]:
     """The responses, checked, and for each exposure the number of the nearest in time."""
-    responses = [] if response is None else list(response) if isinstance(response, list | tuple) else [response]
+    responses = listed(response)
     for each in responses:
         check_response(each, frames)
     if not responses:

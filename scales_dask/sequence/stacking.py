@@ -25,7 +25,7 @@ class Sums(NamedTuple):
     """What `stack` gives."""
 
     sums: np.ndarray
-    count: np.ndarray
+    number: np.ndarray
     dq: np.ndarray
 
 
@@ -59,7 +59,7 @@ def stack_batch(
         own = np.s_[k, :, : down.stop - down.start, : across.stop - across.start]
         levels[k] = _calibrate(frame, member, plan.doppler(at), (down, across), cubes[own], dq[own])
         x[k], y[k] = member.placement.star_x - across.start, member.placement.star_y - down.start
-    views = Views(x, y, np.radians(plan.angle[[at for at, *_ in used]]), shape[2:])
+    views = Views(x, y, np.radians(plan.angle[[at for at, *_ in used]]), (shape[2], shape[3]))
     weight = np.array([member.weight for _, member, _ in used], float)
     return Sums(
         *stack(cubes, dq, views, weight, levels, (rows.start, rows.stop, plan.side), bool(aligned_on == "header"))
@@ -102,7 +102,7 @@ def added(parts: Sequence[Sums]) -> Sums:
     total = Sums(*(array.copy() for array in parts[0]))
     for part in parts[1:]:
         np.add(total.sums, part.sums, out=total.sums)
-        np.add(total.count, part.count, out=total.count)
+        np.add(total.number, part.number, out=total.number)
         np.bitwise_or(total.dq, part.dq, out=total.dq)
     return total
 

@@ -94,7 +94,7 @@ def snapped(ratio: float, error: float) -> tuple[float, float]:
 
 
 def _median(lights: list[Light]) -> Light:
-    return Light(*(robust.median(np.array(column, float), axis=0) for column in zip(*lights, strict=True)))
+    return Light._make(robust.median(np.array(column, float), axis=0) for column in zip(*lights, strict=True))
 
 
 def _ratio(light: Light, other: Light) -> tuple[float, float]:

@@ -26,7 +26,7 @@ _ODD_LEVEL = 0.1  # the share by which a sky's level must differ from theirs, be
 class _Slots(NamedTuple):
     """The skies that one exposure may take."""
 
-    index: np.ndarray
+    skies: np.ndarray
     visit: np.ndarray
     lag: np.ndarray  # days after the exposure
     seconds: np.ndarray
@@ -55,9 +55,9 @@ def in_time(frames: Frames, skies: Frames) -> tuple[Frames, tuple[np.ndarray, An
             warn("the sky: not every exposure has a time, so the mean of all skies is used; give them DATE-OBS")
         times, sky_times = np.zeros(len(frames)), np.zeros(len(skies))
     rows = _slots(frames, skies, times, sky_times)
-    index = np.full((len(rows), max(len(row.index) for row in rows)), -1)
+    index = np.full((len(rows), max(len(row.skies) for row in rows)), -1)
     for at, row in enumerate(rows):
-        index[at, : len(row.index)] = row.index
+        index[at, : len(row.skies)] = row.skies
     outputs, token = (
         {"sky_weight": (((index.shape[1],),), float)},
         tokenize(skies.token, frames.names, times, sky_times),
@@ -137,11 +137,11 @@ def _build(
     row = rows[at]
     looks = {
         k: common.add(f"look-{token}", (k,), _look, skies.task(common, k), skies.exposures[k].airmass or np.nan)
-        for k in {other for sky in row.index.tolist() for other in (sky, *neighbours[sky])}
+        for k in {other for sky in row.skies.tolist() for other in (sky, *neighbours[sky])}
     }
     odd = [
         common.add(f"odd-{token}", (k,), _is_odd, skies.names[k], looks[k], [looks[other] for other in neighbours[k]])
-        for k in row.index.tolist()
+        for k in row.skies.tolist()
     ]
     graph.tasks |= common.tasks
     graph.output(

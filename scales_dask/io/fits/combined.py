@@ -6,7 +6,7 @@ import json
 import math
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,18 +41,20 @@ _FACTS = {
     "line_width": ("LINEFWHM", "[um] FWHM of a line that has no width"),
 }
 _MARK = "NCOMBINE"
-_OF_ONE_EXPOSURE = ("PA", "PARANG", "PAOFFSET", "AIRMASS", "EXPTIME", "NREADS", "NSKY", "OFNAME", "LABELS")
-_OF_ONE_EXPOSURE += ("PARANTEL", "ROTMODE", "ROTPOSN", "INSTANGL", "MJD", "BARYCORR")
+_OF_ONE_EXPOSURE = {"PA", "PARANG", "PAOFFSET", "AIRMASS", "EXPTIME", "NREADS", "NSKY", "OFNAME", "LABELS"}
+_OF_ONE_EXPOSURE |= {"PARANTEL", "ROTMODE", "ROTPOSN", "INSTANGL", "MJD", "BARYCORR"}
 
 
-def write_combined(path: files.PathLike, cube: xr.Dataset, scheduler: Any = None) -> xr.Dataset:
+def write_combined(
+    path: files.PathLike, cube: xr.Dataset, compute: Callable[[xr.Dataset], xr.Dataset] = xr.Dataset.compute
+) -> xr.Dataset:
     """Write what `combine` gave, whole or not at all, and return its first strip of rows, which is usually all of it.
 
     The strips are computed one at a time. If there are several they wait in a temporary file, and not in memory.
     """
     across = cube["flux"].dims[-2]
     strips = spans(cube.variables["flux"].chunksizes.get(across) or [cube.sizes[across]])
-    parts = (cube.isel({across: rows}).compute(scheduler=scheduler) for rows in strips)
+    parts = (compute(cube.isel({across: rows})) for rows in strips)
     first = next(parts)
     if len(strips) == 1:
         files.write_whole(path, hdus_of(first))
