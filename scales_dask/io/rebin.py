@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..core import flags
+from ..core.errors import warn
 from ..core.variables import CUBE, shared_attrs
 
 _POINTS = 4
@@ -109,6 +110,8 @@ def on_bins_of(cubes: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
 def joined(parts: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Dataset:
     """Cubes with different bins as one dataset, in the order of these names, on the bins that most of them have."""
     model = max(parts, key=lambda part: part.sizes["exposure"])
+    other = next(part for part in parts if part is not model)["exposure"].values[0]
+    warn(f"{other}: has other wavelength bins than {model['exposure'].values[0]}, and is put on those", harmless=True)
     shared = set.intersection(*(set(part.variables) for part in parts))
     parts = [on_bins_of(part.drop_vars(set(part.variables) - shared), model) for part in parts]
     whole = xr.concat(parts, "exposure", data_vars="minimal", coords="minimal", compat="override", join="inner")

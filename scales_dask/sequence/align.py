@@ -17,6 +17,7 @@ from dask.task_spec import TaskRef
 from ..core.errors import InputError, choose, warn
 from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import CUBE, labelled
+from ..core.verdict import TEXT
 from . import agreement, air, overlaps
 from .frames import Frame, Frames, nights_of, sample_of
 from .pointings import Pointings, one_star, pointings_of
@@ -102,8 +103,8 @@ def align(
     plan = plan_of(frames, method, centre, keep)
     each, planes = (1,) * len(frames), frames.shape[: len(frames.grid) - 2]
     outputs: dict[str, Any] = dict.fromkeys(("star_x", "star_y"), ((each, *((n,) for n in planes)), float))
-    outputs |= dict.fromkeys(_NUMBERS, ((each,), float)) | {"left_out": ((each,), object)}
-    outputs |= {"aligned_on": ((), object), "origin_ra": ((), float), "origin_dec": ((), float)}
+    outputs |= dict.fromkeys(_NUMBERS, ((each,), float)) | {"left_out": ((each,), TEXT)}
+    outputs |= {"aligned_on": ((), TEXT), "origin_ra": ((), float), "origin_dec": ((), float)}
     token = tokenize(frames.token, plan)
     arrays = lazy_arrays(partial(_build, frames, plan, outputs, token), outputs, token, frames.arrays.values())
 

@@ -15,6 +15,7 @@ from ..core import flags
 from ..core.errors import warn
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.variables import CUBE, labelled, portable
+from ..core.verdict import TEXT
 from ..instrument import keywords, observatory
 from . import air, overlaps, stacking
 from . import align as aligning
@@ -47,7 +48,7 @@ _SUMMARY = {
         "aperture_error",
     ),
 }
-_TYPES = {"dq": flags.DTYPE, "count": np.int32, "left_out": object, "aligned_on": object, "edge_removed": bool}
+_TYPES = {"dq": flags.DTYPE, "count": np.int32, "left_out": TEXT, "aligned_on": TEXT, "edge_removed": bool}
 _TYPES |= dict.fromkeys(("flux", "variance", "sky_variance", "flat_share"), np.float32)
 
 

@@ -46,6 +46,7 @@ class Observer:
     flat_error: float = 0.0
     start: float = 61395.2
     halo: float = 0.0  # the share of a star's light that the seeing spreads out
+    prefix: str = "e"  # of the exposures' names
     taken: list = field(default_factory=list)
 
     def __post_init__(self):
@@ -107,7 +108,7 @@ class Observer:
         for k in range(1, len(noise)):
             noise[k] = NEXT_BIN * noise[k - 1] + np.sqrt(1 - NEXT_BIN**2) * noise[k]
         values = np.float32(values + sigma * noise)
-        name = f"e{len(self.taken):04d}"
+        name = f"{self.prefix}{len(self.taken):04d}"
         row = {"exposure": name, "source": f"/raw/{name}.fits", "target": target, "airmass": airmass}
         row |= {"object_name": target} if "object_name" in _labels(self.mode)[0] else {}
         row |= {"time": self.start + len(self.taken) / 1440, "north_angle": angle, "frame_time": seconds / 4}

@@ -143,33 +143,38 @@ def hdus_of(cube: xr.Dataset, spool: "_Spool | None" = None) -> Iterator[files.B
             else:
                 yield from image(extension, cube[name].values, cards, cube[name].dtype.name)
     yield _members(cube)
-    if "FLUX" in maps:
+    if axes.get("CTYPE3") == "WAVE-TAB":
         yield table(wcs.TABLE, {wcs.COLUMN: cube["wavelength"].values[None, :, None]}, "um")
         edges = _even_edges(cube)
         axes = on_sky | wcs.spectral_cards((edges[1:] + edges[:-1]) / 2, edges[1] - edges[0])
+    unit = {"BUNIT": unit["BUNIT"].replace("DN", "adu")}
+    if "FLUX" in maps:
         yield from written("FLUX", unit | axes)
-    if "ERR" in maps:
-        yield from written("ERR", unit | axes)
+    if "STD" in maps:
+        yield from written("STD", unit | axes)
         yield from written("MASK", {"BFORM": "L"})
 
 
 def _maps(cube: xr.Dataset) -> dict[str, np.ndarray]:
     """The images that lie on the sky, by extension.
 
-    specutils fails on an extension called UNCERT unless it finds ERR first, and would mask any flag in DQ. Neither it
-    nor spectral-cube reads a table of wavelengths, so uneven bins get a copy on even ones, FLUX, which ERR follows.
+    specutils fails on an extension called UNCERT unless it finds STD first, and would mask any flag in DQ. Neither it
+    nor spectral-cube reads a table of wavelengths, and spectral-cube knows no DN. Such a cube gets a copy that they do
+    read, FLUX, which STD and MASK then follow.
     """
     flux, variance, across = cube["flux"].values, cube["variance"].values, cube["flux"].dims[-2]
     maps = {"PRIMARY": flux, "UNCERT": np.sqrt(variance), "DQ": cube["dq"].values}
     maps |= {key: cube[name].values for name, key in _IMAGES.items() if name in cube and across in cube[name].dims}
     if "wavelength" not in cube.dims:
         return maps
+    if cube["flux"].attrs["units"] != "Jy":
+        maps["FLUX"] = flux
     if not wcs.is_even(cube["wavelength"].values):
         old, new = rebin.edges_of(cube), _even_edges(cube)
         matrix = rebin.shares(old, new, density=cube["flux"].attrs["units"] == "Jy")
         flux = maps["FLUX"] = rebin.rebinned(matrix, flux)
         variance, _ = rebin.rebinned_covariance(matrix, variance, cube["correlation"].values[..., None, None])
-    return maps | {"ERR": np.where(np.isnan(flux), np.nan, np.sqrt(variance)), "MASK": np.isnan(flux)}
+    return maps | {"STD": np.where(np.isnan(flux), np.nan, np.sqrt(variance)), "MASK": np.isnan(flux)}
 
 
 def _even_edges(cube: xr.Dataset) -> np.ndarray:
@@ -250,7 +255,8 @@ def _dataset(hdus: fits.HDUList) -> xr.Dataset:
         variables["lag"] = np.arange(1, len(hdus["CORREL"].data) + 1)
     variables |= {dim: np.arange(hdus[0].shape[-1]) for dim in dims[-2:]}
     variables["time"] = np.datetime64(cards.get("DATE-OBS", "NaT"), "ms")
-    cube = xr.Dataset(variables, attrs=portable(cards))
+    attrs = {key: int(value) if isinstance(value, bool) else value for key, value in cards.items()}  # netCDF has none
+    cube = xr.Dataset(variables, attrs=portable(attrs))
     facts = ("camera", "mode", "filter", "target", "ra", "dec", "plate_scale", "time", "north_angle", "standard")
     places = ("member_angle", "field_y", "field_x", "star_index", "detector_x", "detector_y", *_WAVE.values())
     measured = ("aperture", "barycentric_correction", "line_width")
