@@ -1,9 +1,11 @@
 """The products of many exposures as one lazy dataset."""
 
 import json
+import sys
 from collections.abc import Callable, Collection
 from fnmatch import fnmatchcase
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,19 +93,22 @@ def open_products(
 
 def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, Any]]) -> xr.Dataset:
     """One product of each of these exposures, given by name with its record, along `exposure`."""
-    stored = [(_of_lean if products.LEAN in r else _of_group)(out, name, kind, r) for name, r in records.items()]
-    rows = [each.row | {"exposure": name} for name, each in zip(records, stored, strict=True)]
-    _check_one_grid(out, kind, rows, stored)
+    every = ((_of_lean if products.LEAN in r else _of_group)(out, name, kind, r) for name, r in records.items())
+    first = next(every)
+    attrs, shared, rows, reads = first.attrs, first.arrays, list[Row](), []
+    for name, stored in zip(records, chain([first], every), strict=True):  # little of each is kept: they may be many
+        rows.append(_compact(stored.row | {"exposure": name}, _encodable))
+        _check_one_grid(out, kind, (rows[0], first), (rows[-1], stored))
+        attrs = shared_attrs([attrs, stored.attrs])
+        shared = {key: array for key, array in shared.items() if key in stored.arrays}
+        reads.append({key: stored.arrays[key].read for key in shared})
 
-    shared = {n: array for n, array in stored[0].arrays.items() if all(n in each.arrays for each in stored)}
     outputs = {name: (tuple((n,) for n in array.shape), array.dtype) for name, array in shared.items()}
-    token = tokenize(repr((files.resolve(out), kind, records)))
-    lazy = lazy_arrays(
-        partial(_add_reads, list(shared), [each.arrays for each in stored]), outputs, token, leading=(len(rows),)
-    )
-    dataset = xr.Dataset({n: (("exposure", *a.dims), lazy[n]) for n, a in shared.items()}, stored[0].wavelengths())
-    dataset = dataset.set_coords(shared.keys() & stored[0].coordinates)
-    attrs = shared_attrs([each.attrs for each in stored])
+    token = tokenize(files.resolve(out), kind, [tokenize(repr(each)) for each in records.items()])
+    ranks = {name: len(array.shape) for name, array in shared.items()}
+    lazy = lazy_arrays(partial(_add_reads, ranks, reads), outputs, token, leading=(len(rows),))
+    dataset = xr.Dataset({n: (("exposure", *a.dims), lazy[n]) for n, a in shared.items()}, first.wavelengths())
+    dataset = dataset.set_coords(shared.keys() & first.coordinates)
     dataset.attrs = {key: value for key, value in attrs.items() if key not in SCALARS.values()}
     if len(scales := {row["plate_scale"] for row in rows}) == 1:
         dataset.attrs["plate_scale"] = scales.pop()
@@ -111,27 +116,42 @@ def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, A
 
 
 def finished(out: files.PathLike, match: str = "*") -> dict[str, dict[str, Any]]:
-    """The records of the finished exposures whose names match, by name, in order of time."""
+    """The records of the finished exposures whose names match, by name, in order of time, without thumbnails."""
     records = {}
     for name in products.list_exposures(out):
         if name == match or fnmatchcase(name, match):
             if record := products.read_record(out, name, copies=False):
-                records[name] = record
+                record.get("figures", {}).pop("thumbnail", None)
+                records[name] = _compact(record, sys.intern)
             else:
                 path = files.join(out, name)
                 warn(f"{path}: has lost some of its files or has damaged ones, and is left out; run reduce again")
     return dict(sorted(records.items(), key=lambda item: item[1]["exposure"]["mjd"] or np.inf))
 
 
+def _compact(value: Any, text: Callable[[str], str]) -> Any:
+    """A JSON value with `text` of each string, and its keys interned, so that all exposures share one copy of them."""
+    if isinstance(value, dict):
+        return {sys.intern(key): _compact(each, text) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_compact(each, text) for each in value]
+    return text(value) if isinstance(value, str) else value
+
+
+def _encodable(text: str) -> str:
+    """With escapes for the bytes of a file's name that are not UTF-8. pandas, and so xarray, cannot hold those."""
+    return sys.intern(text.encode(errors="backslashreplace").decode())
+
+
 def _of_group(out: files.PathLike, name: str, kind: str, record: dict[str, Any]) -> _Stored:
     if (document := stores.read_document(path := files.join(products.zarr_path(out, name), kind))) is None:
         raise InputError(path, "was removed while it was being opened", "wait for reduce to finish")
     attrs, members = document["attributes"], document["consolidated_metadata"]["metadata"]
-    arrays = {
-        key: _Array(tuple(a["dimension_names"]), tuple(a["shape"]), a["data_type"], partial(_read, path, key, a))
-        for key, a in members.items()
-        if a["shape"]
-    }
+    arrays = {}
+    for key, member in members.items():
+        if member["shape"]:
+            read = partial(_read, path, sys.intern(key), sys.intern(json.dumps(member)))
+            arrays[key] = _Array(tuple(member["dimension_names"]), tuple(member["shape"]), member["data_type"], read)
     if PACKED in members:
         row = json.loads(members[PACKED]["fill_value"])
     else:
@@ -150,28 +170,27 @@ def _of_lean(out: files.PathLike, name: str, kind: str, record: dict[str, Any]) 
     return _Stored(about["attrs"], about["labels"], arrays, POSITIONS, partial(wavelengths_of, found))
 
 
-def _check_one_grid(out: files.PathLike, kind: str, rows: list[Row], stored: list[_Stored]) -> None:
-    first = stored[0].arrays
-    for row, (attrs, _, arrays, *_) in zip(rows, stored, strict=True):
-        if kind != "slope" and row["mode"] != rows[0]["mode"]:
-            difference = f"mode ({rows[0]['mode']} and {row['mode']})"
-        elif row["camera"] != rows[0]["camera"]:
-            difference = "camera"
-        elif any(arrays[name].shape != first[name].shape for name in arrays.keys() & first.keys()):
-            difference = f"shape ({list(first['dq'].shape)} and {list(arrays['dq'].shape)})"
-        elif attrs.get("bins_identity") != stored[0].attrs.get("bins_identity"):
-            difference = "their wavelength bins"
-        else:
-            continue
-        cause = f"{rows[0]['exposure']} and {row['exposure']} differ in {difference}"
-        raise InputError(out, cause, "choose some with mode=, target= or match=")
+def _check_one_grid(out: files.PathLike, kind: str, one: tuple[Row, _Stored], other: tuple[Row, _Stored]) -> None:
+    (first_row, first), (row, stored) = one, other
+    if kind != "slope" and row["mode"] != first_row["mode"]:
+        difference = f"mode ({first_row['mode']} and {row['mode']})"
+    elif row["camera"] != first_row["camera"]:
+        difference = "camera"
+    elif any(stored.arrays[name].shape != first.arrays[name].shape for name in stored.arrays.keys() & first.arrays):
+        difference = f"shape ({list(first.arrays['dq'].shape)} and {list(stored.arrays['dq'].shape)})"
+    elif stored.attrs.get("bins_identity") != first.attrs.get("bins_identity"):
+        difference = "their wavelength bins"
+    else:
+        return
+    cause = f"{first_row['exposure']} and {row['exposure']} differ in {difference}"
+    raise InputError(out, cause, "choose some with mode=, target= or match=")
 
 
-def _add_reads(names: list[str], arrays: list[dict[str, _Array]], graph: Graph) -> None:
+def _add_reads(ranks: dict[str, int], reads: list[dict[str, Callable[[], np.ndarray]]], graph: Graph) -> None:
+    """`ranks` gives each array's number of dimensions, and `reads` how to read it in each exposure."""
     (index,) = graph.index
-    for name in names:
-        array = arrays[index][name]
-        graph.output(name, (0,) * len(array.shape), Task(None, array.read), ...)
+    for name, rank in ranks.items():
+        graph.output(name, (0,) * rank, Task(None, reads[index][name]), ...)
 
 
 def _read_section(source: str, identity: str, section: Section) -> np.ndarray:
@@ -182,9 +201,9 @@ def _read_section(source: str, identity: str, section: Section) -> np.ndarray:
     return values
 
 
-def _read(group: str, name: str, document: dict[str, Any]) -> np.ndarray:
+def _read(group: str, name: str, document: str) -> np.ndarray:
     """One exposure's array. A chunk that has gone since it was opened must not pass for fill values."""
-    array = stores.open_array(path := files.join(group, name), json.dumps(document))
+    array = stores.open_array(path := files.join(group, name), document)
     with files.reading(path):
         values = np.asarray(array[...])
         files.info(files.join(path, "c" + ".0" * array.ndim))
