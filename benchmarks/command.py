@@ -7,13 +7,11 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-import psutil
 from astropy.io import fits
 
 import scales_dask as sd
@@ -40,34 +38,20 @@ class Run:
 
 
 def command(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
-    line = [sys.executable, "-S", "-c", _MEASURE, sys.executable, "-P", "-m", "scales_dask", *map(str, arguments)]
+    return python("-m", "scales_dask", *arguments, env=env)
+
+
+def python(*arguments: object, env: Mapping[str, str] | None = None) -> Run:
+    line = [sys.executable, "-S", "-c", _MEASURE, sys.executable, "-P", *map(str, arguments)]
     # An installed package has its bytecode, so a clone must be free to keep its own.
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": str(PRESENT), **(env or {})}
     start = time.perf_counter()
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
     seconds = time.perf_counter() - start
     if done.returncode:
-        raise RuntimeError(f"scales-dask {arguments[0]} ended with status {done.returncode}:\n{done.stderr}")
+        raise RuntimeError(f"python {arguments[:3]} ended with status {done.returncode}:\n{done.stderr}")
     cpu, peak = map(float, done.stdout.splitlines()[-1].split())
     return Run(seconds, cpu, peak / 1e9, done.stdout + done.stderr)
-
-
-def peak_of_children(work: Callable[[], object]) -> float:
-    """The most memory, in GB, that the processes which `work` starts are seen to hold. A shared page counts once."""
-
-    def held(process: psutil.Process) -> int:
-        try:
-            return int(getattr(memory := process.memory_full_info(), "pss", memory.rss))
-        except psutil.Error:  # it has just ended
-            return 0
-
-    peak, others = 0, set(psutil.Process().children(recursive=True))
-    with ThreadPoolExecutor(1) as thread:
-        running = thread.submit(work)
-        while not wait([running], timeout=0.05).done:
-            peak = max(peak, sum(map(held, set(psutil.Process().children(recursive=True)) - others)))
-        running.result()
-    return peak / 1e9
 
 
 def short_night(work: Path, size: int) -> tuple[Path, Path]:

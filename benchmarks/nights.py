@@ -1,4 +1,4 @@
-"""Whole runs of the command: two workers against one, long ramps, many exposures, and start-up."""
+"""Whole runs of the command: long ramps, many exposures, and start-up."""
 
 import shutil
 import time
@@ -13,35 +13,8 @@ from dask.callbacks import Callback
 import scales_dask as sd
 from scales_dask.simulate import Detector, Night, Optics, Scene
 
-from .command import Run, command, kept_night, made, peak_of_children, repeated
+from .command import command, kept_night, made, repeated
 from .harness import Row
-
-
-def workers(work: Path, tiny: bool) -> list[Row]:
-    (raw, science), count, rounds = kept_night(work, tiny), *((2, 1) if tiny else (20, 5))
-    many, store = repeated(science, count, raw.with_name(f"raw{count}")), raw.with_name("present")
-    sd.calibrate(raw, store)
-
-    def reduce(workers: int) -> tuple[Run, float]:
-        """The run, and the time for each exposure after the first two."""
-        shutil.rmtree(out := work / f"workers{workers}", ignore_errors=True)
-        run = command("reduce", many, "-o", out, "--calibration", store, "--workers", workers)
-        ends = sorted(path.stat().st_mtime for path in out.glob("*.zarr/zarr.json") if "exposure" in path.parent.name)
-        return run, (ends[-1] - ends[1]) / (count - 2) if count > 2 else run.seconds
-
-    runs = [(reduce(1), reduce(2)) for _ in range(rounds)]
-    (one, alone), (two, paired) = (sorted(c, key=lambda r: r[0].seconds)[rounds // 2] for c in zip(*runs, strict=True))
-    for product in (work / "workers1").glob("*.fits"):
-        np.testing.assert_array_equal(fits.getdata(product), fits.getdata(work / "workers2" / product.name))
-    gigabytes = peak_of_children(lambda: reduce(2))
-    for name in ("workers1", "workers2"):
-        shutil.rmtree(work / name)
-    detail = f"{two.seconds:.1f} s against {one.seconds:.1f} s, from start to exit"
-    return [
-        Row(f"reduce of {count} exposures: two workers, beside one", one.seconds / two.seconds, "×", detail, 1.75, 1.9),
-        Row("The same without start-up or report", alone / paired, "×", f"{paired:.2f} s against {alone:.2f} s each"),
-        Row("Peak memory of reduce", gigabytes, "GB", f"two workers' processes; {one.gigabytes:.2f} GB with one"),
-    ]
 
 
 def run(work: Path, tiny: bool) -> list[Row]:

@@ -14,16 +14,16 @@ KEPT = {
     "slope": "progress.slope",
     "tidy": "progress.tidy",
     "rough": "progress.rough",
+    "cores": "progress.cores",
     "calibration": "progress.calibration",
     "compiling": "progress.compiling",
     "optimal": "cubes.optimal",
-    "workers": "nights.workers",
     "rerun": "archive.rerun",
     "costs": "archive.costs",
     "long": "archive.long_ramps",
     "nights": "nights.run",
 }
-PARTS = KEPT | {"archive": "archive.many"}
+PARTS = KEPT | {"archive": "archive.many", "memory": "memory.run"}
 PARTS |= {name: f"{name}.run" for name in ("ramps", "cubes", "arrays", "files", "sequence", "quicklook")}
 
 

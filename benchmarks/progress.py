@@ -1,14 +1,15 @@
-"""The present code beside the first release: the same files, in turns, with every default correction on."""
+"""The present code beside the last release: the same files, in turns, with every default correction on."""
 
 import shutil
 import statistics
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
-from .command import command, kept_night, repeated
+from .command import Run, command, kept_night, repeated
 from .harness import Row
 from .release import PRESENT, RELEASE, Side, installed, side
 
@@ -23,25 +24,60 @@ def slope(work: Path, tiny: bool) -> list[Row]:
     apart = np.nanmedian(np.abs(ours - theirs) / np.sqrt(variance))
     assert apart < 0.5, f"the slopes differ by {apart:.2f}σ"
     times = _in_turns(sides, lambda each: each.seconds("slope", science[0], stores[each]), 1 if tiny else 15)
-    return [_row("Raw file to slope, one thread", times, 1.5, 2.5)]
+    return [_row("Raw file to slope, one thread", times)]
 
 
 def tidy(work: Path, tiny: bool) -> list[Row]:
-    return [_row("One more tidy exposure of reduce, files written", _one_more(work, tiny, rough=False), 1.3, 2)]
+    return [_row("One more tidy exposure of reduce, files written", _one_more(work, tiny, rough=False), 0.8, 1.2)]
 
 
 def rough(work: Path, tiny: bool) -> list[Row]:
-    return [_row("One more rough exposure of reduce, files written", _one_more(work, tiny, rough=True), 0.8, 1.3)]
+    return [_row("One more rough exposure of reduce, files written", _one_more(work, tiny, rough=True), 0.8, 1.2)]
+
+
+def cores(work: Path, tiny: bool) -> list[Row]:
+    """The command on two cores: a run of many exposures less a run of few, for each exposure more."""
+    (raw, science), counts, rounds = kept_night(work, tiny), *(((1, 3), 1) if tiny else ((10, 40), 3))
+    folders = [repeated(science, count, raw.with_name(f"raw{count}")) for count in counts]
+    sides = _sides(work, tiny)
+    stores = {each: _calibrated(each, raw) for each in set(sides)}
+
+    def reducing(each: Side, folder: Path, where: tuple[str, ...]) -> float:
+        run = command("reduce", folder, "-o", out := work / "out", "--calibration", stores[each], *where, env=each.env)
+        shutil.rmtree(out)
+        return run.seconds
+
+    def one_more(where: tuple[str, ...], each: Side) -> float:
+        few, many = (reducing(each, folder, where) for folder in folders)
+        return (many - few) / (counts[1] - counts[0])
+
+    ways = [("on two cores with no option", (), 0.7, 1)]
+    if not tiny:  # the tests start such clusters
+        ways.append(("on two dask workers", ("--cluster", "local", "--workers", "2"), 1.35, 2))
+        for each in sides:
+            reducing(each, folders[0], ())
+    return [
+        _row(f"One more exposure {label}", _in_turns(sides, partial(one_more, where), rounds), floor, goal)
+        for label, where, floor, goal in ways
+    ]
 
 
 def calibration(work: Path, tiny: bool) -> list[Row]:
-    """With the report, on all cores. A small night first loads the kernels."""
+    """The command, with its report, on all cores. A small night first compiles the kernels."""
     (raw, _), (small, _) = kept_night(work, tiny), kept_night(work, tiny=True)
     sides = _sides(work, tiny)
+
+    def calibrating(each: Side, folder: Path) -> Run:
+        return command("calibrate", folder, "-o", folder.with_name(each.name), "--overwrite", env=each.env)
+
     for each in () if tiny else sides:
-        each.seconds("calibrate", small, small.with_name(each.name), True)
-    times = _in_turns(sides, lambda each: each.seconds("calibrate", raw, raw.with_name(each.name), True), 1)
-    return [_row("A full calibration", times, 1, 2)]
+        calibrating(each, small)
+    runs = {each: calibrating(each, raw) for each in dict.fromkeys(sides)}
+    ours, theirs = (runs[each] for each in sides)
+    return [
+        _row("A night's calibration", [ours.seconds, theirs.seconds], 0.85, 2),
+        Row("Its peak memory", ours.gigabytes, "GB", f"{theirs.gigabytes:.2f} GB in {RELEASE}", 2, 2, smaller=True),
+    ]
 
 
 def compiling(work: Path, tiny: bool) -> list[Row]:
@@ -70,7 +106,7 @@ def _sides(work: Path, tiny: bool) -> tuple[Side, Side]:
 
 def _calibrated(each: Side, raw: Path) -> Path:
     """Each version's own calibration of the night. Only what is missing or out of date is measured."""
-    each.seconds("calibrate", raw, store := raw.with_name(each.name), False)
+    each.seconds("calibrate", raw, store := raw.with_name(each.name))
     return store
 
 
@@ -90,7 +126,7 @@ def _one_more(work: Path, tiny: bool, rough: bool) -> list[float]:
     times = _in_turns(sides, lambda e: (reducing(e, many) - reducing(e, few)) / (count - 1), 1 if tiny else 5)
     ours, theirs = (fits.getdata(work / f"out-{each.name}" / "exposure00000_chi_L2.fits") for each in sides)
     apart = abs(np.nanmean(ours) / np.nanmean(theirs) - 1)
-    assert rough or apart < 0.02, f"the cubes differ by {apart:.1%}"  # the release cannot follow a rough night
+    assert apart < 0.02, f"the cubes differ by {apart:.1%}"
     for each in set(sides):
         shutil.rmtree(work / f"out-{each.name}")
     return times

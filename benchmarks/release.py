@@ -1,4 +1,4 @@
-"""The first release, installed from the history beside the present code, and a process in which either is timed."""
+"""The last release, installed from the history beside the present code, and a process in which either is timed."""
 
 import atexit
 import io
@@ -10,7 +10,7 @@ import tarfile
 from functools import cache
 from pathlib import Path
 
-RELEASE = "b609fe6"
+RELEASE = "f831ef2"
 PRESENT = Path(__file__).resolve().parent.parent
 
 
@@ -35,8 +35,9 @@ def installed(work: Path) -> Path:
 class Side:
     """One version, in a process that keeps its kernels and calibrations loaded. It runs the functions of `timed`."""
 
-    def __init__(self, process: subprocess.Popen, name: str) -> None:
+    def __init__(self, process: subprocess.Popen, name: str, code: Path) -> None:
         self._process, self.name = process, name
+        self.env = {"PYTHONPATH": str(code)}  # with which the command is this version too
 
     def seconds(self, function: str, *arguments: object) -> float:
         print(json.dumps([function, *arguments], default=str), file=self._process.stdin, flush=True)
@@ -52,4 +53,4 @@ def side(code: Path, name: str) -> Side:
     environment = {**os.environ, "PYTHONPATH": str(code)}
     process = subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
     atexit.register(process.communicate)
-    return Side(process, name)
+    return Side(process, name, code)

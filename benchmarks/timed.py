@@ -26,8 +26,8 @@ def reduce(raw: str, out: str, store: str) -> None:
         raise RuntimeError(failed[0].message)
 
 
-def calibrate(raw: str, store: str, overwrite: bool) -> None:
-    sd.calibrate(raw, store, overwrite=overwrite)
+def calibrate(raw: str, store: str) -> None:
+    sd.calibrate(raw, store)
 
 
 if __name__ == "__main__":
