@@ -64,6 +64,7 @@ class _KeepMemory(NannyPlugin):
     def setup(self, nanny: Any) -> None:
         if nanny.pre_spawn_env.get("MALLOC_TRIM_THRESHOLD_") == _NANNYS_THRESHOLD:
             nanny.pre_spawn_env.update(allocator.ENVIRONMENT)
+            nanny.env.update(allocator.ENVIRONMENT)  # or the worker would show the old value, while using ours
 
 
 def batch_settings(kind: str, stack: ExitStack, say: Callable[[str], None] = lambda line: None) -> dict[str, Any]:
