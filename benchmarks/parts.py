@@ -20,6 +20,7 @@ KEPT = {
     "optimal": "cubes.optimal",
     "rerun": "archive.rerun",
     "costs": "archive.costs",
+    "writer": "zarr_writer.run",
     "long": "archive.long_ramps",
     "nights": "nights.run",
 }
