@@ -28,8 +28,12 @@ from .options import Resources
 LOOPBACK = "127.0.0.1:0"
 # Ctrl-C reaches all processes of the terminal. We close the workers ourselves, and spare the user their tracebacks.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-# Other users of this machine can reach loopback too, and these pages need no key.
-_NO_PAGES: dict[str, Any] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+# The pages need no key, and other users can reach loopback too. With no dashboard, the profiler only costs time.
+_LOCAL_SETTINGS: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+}
 _NANNYS_THRESHOLD = "65536"  # dask's default for MALLOC_TRIM_THRESHOLD_
 _BATCH_CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
@@ -141,7 +145,7 @@ def _temporary_keys(shared: str) -> Iterator[Security]:
 def _start(resources: Resources, stack: ExitStack, say: Callable[[str], None]) -> Any:
     """A cluster with no workers yet."""
     if resources.cluster == "local":
-        stack.enter_context(dask.config.set(_NO_PAGES))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         cluster = LocalCluster(
             n_workers=0,
             threads_per_worker=1,

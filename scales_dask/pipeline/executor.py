@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import copy_context
 from dataclasses import replace
 from itertools import islice
@@ -78,8 +78,12 @@ class Executor(ExitStack):
         resources = self._resources
         if not resources.may_start_processes or resources.scheduler or resources.cluster:
             return
-        processes = min(self._cores, count, int(psutil.virtual_memory().available // WORKER_BYTES))
-        if count <= GRAPHS_AT_ONCE or count * (processes - 1) < PROCESSES_PAY_FROM:
+        if not _processes_pay(self._cores, count):
+            return
+        from distributed.system import MEMORY_LIMIT  # a batch job's or a container's; the import takes a second
+
+        memory = min(MEMORY_LIMIT, psutil.virtual_memory().available)
+        if not _processes_pay(processes := min(self._cores, count, int(memory // WORKER_BYTES)), count):
             return
         self._log.note(f"Starting {processes} dask workers on this machine, which beat threads for {count} exposures.")
         try:
@@ -142,7 +146,8 @@ class Executor(ExitStack):
             def then(result: Any) -> Future[Any]:
                 return installers.submit(install, result)
 
-            yield from self._checked(windowed(submit, items, lambda: 2 * self._threads(), self.check, then))
+            window = windowed(submit, items, lambda: 2 * self._threads(), self.check, then)
+            yield from self._checked(stack.enter_context(closing(window)))
 
     def _checked(self, ended: Iterator[tuple[Item, Future[Any]]]) -> Iterator[tuple[Item, Future[Any]]]:
         """End the run at a failure that every other item would meet too."""
@@ -153,8 +158,8 @@ class Executor(ExitStack):
                 self.check()
                 files.FENCE.get()()
                 if full := lack_of_room(error):
-                    cause = f"cannot be written ({full.strerror}), so the run ends with its finished work kept"
-                    raise InputError(full.filename or "the output", cause, remedy_for(full, "")) from error
+                    cause = f"there is no room to write ({full.strerror}), so the run ends with its finished work kept"
+                    raise InputError(full.filename or "the run", cause, remedy_for(full, "")) from error
             yield item, future
 
     def _threads(self) -> int:
@@ -177,6 +182,10 @@ class Executor(ExitStack):
             self._log.note("Waiting for the cluster's first worker.")
 
 
+def _processes_pay(processes: int, exposures: int) -> bool:
+    return exposures > GRAPHS_AT_ONCE and exposures * (processes - 1) >= PROCESSES_PAY_FROM
+
+
 def lost_cluster() -> InputError:
     return InputError("the cluster", "has closed or cannot be reached", "run again to do the rest")
 
@@ -197,7 +206,7 @@ def windowed(
     width: Callable[[], int],
     check: Callable[[], None] = lambda: None,
     then: Callable[[Any], Future[Any]] | None = None,
-) -> Iterator[tuple[Item, Future[Any]]]:
+) -> Generator[tuple[Item, Future[Any]], None, None]:
     """Submit the items, at most `width()` at a time, and give each with its future as it ends.
 
     The result of one that succeeds is first submitted to `then`. `check` is called now and then, and may raise.

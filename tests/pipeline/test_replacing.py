@@ -255,3 +255,18 @@ def test_a_full_disk_ends_a_second_reduction_at_once_and_keeps_the_first(night, 
     (line,) = [line for line in errors.splitlines() if line.startswith(("failed:", "error:"))]
     assert (status, "File too large" in line, "ulimit -f" in line, ".partial" in line) == (2, True, True, False)
     assert work_in(out) | stamps(out, "report.html") == before
+
+
+def test_what_a_killed_run_of_the_last_release_left_is_taken_up(night, reduced, command, tmp_path):
+    """That release wrote in place, so it could leave stores with no mark, and files that had no name yet."""
+    out = shutil.copytree(reduced, tmp_path / "out")
+    kept, *others = (path.stem for path in night.paths("science"))
+    (out / f"{others[0]}.zarr/zarr.json").rename(out / f"{others[0]}.zarr" / files.partial_name())
+    (out / f"{others[0]}_chi_L2.fits").rename(out / files.partial_name())
+    (out / f"{others[1]}.zarr/zarr.json").unlink()
+    shutil.rmtree(out / f"{others[1]}.zarr/chi2")
+    files.write_whole(out / f"calibration.zarr/dark-{'0' * 16}/dark/c.0.0", b"half")
+    before = stamps(out, f"{kept}*")
+    assert "2 done, 1 up to date" in command("reduce", night.folder, "-o", out).out
+    assert (stamps(out).keys(), stamps(out, f"{kept}*")) == (stamps(reduced).keys(), before)
+    assert_same_products(out, reduced)
