@@ -15,6 +15,7 @@ _HOMES = {
     "calibrate": "pipeline.calibrate",
     "combine": "sequence.combine",
     "extract": "extraction.extract",
+    "find_companions": "companions.find",
     "fit_ramps": "detector.fit_ramps",
     "measure_response": "sequence.response",
     "open_calibration": "calibration.calibration",
@@ -24,12 +25,15 @@ _HOMES = {
     "reduce": "pipeline.reduce",
     "spectrum": "sequence.spectrum",
     "subtract_sky": "sequence.sky",
+    "subtract_star": "companions.subtract",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:  # for editors and type checkers
     from .calibration.calibration import Calibration as Calibration
     from .calibration.calibration import open_calibration as open_calibration
+    from .companions.find import find_companions as find_companions
+    from .companions.subtract import subtract_star as subtract_star
     from .core.errors import InputError as InputError
     from .detector.fit_ramps import fit_ramps as fit_ramps
     from .display.quicklook import quicklook as quicklook

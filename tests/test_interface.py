@@ -20,6 +20,8 @@ FUNCTIONS = {
     "combine": "exposures, response=None, *, centre=None, edge=None, keep=(), align=None",
     "extract": "slope, cal, method='chi2', *, bins=None, bounds='paper', shift=None, block=None, sky=None, "
     "residuals=False, skip=()",
+    "find_companions": "cubes, psf, response=None, *, reference=None, psf_scale=None, at=(), mask=None, centre=None, "
+    "keep=()",
     "fit_ramps": "reads, cal=None, *, read_noise=None, gain=None, reference_pixels=True, fill='median', "
     "estimator='likelihood', skip=()",
     "measure_response": "standard, spectrum, *, band=None, keep=()",
@@ -30,6 +32,7 @@ FUNCTIONS = {
     "reduce": f"raw, out, *, method='both', bins=None, bounds='paper', sky=None, shift=None, {RUN}, lean=False",
     "spectrum": "cube, x, y, radius=0",
     "subtract_sky": "exposures, sky='edge'",
+    "subtract_star": "cubes, reference=None, *, centre=None, keep=()",
 }
 METHODS = {
     "select": "self, **setup",
@@ -48,7 +51,10 @@ FLAGS = {
     "quicklook": "-o --out --calibration --set --page --no-page --port --address --prefix --origin",
     "ingest": WHERE,
     "status": "--json --verify",
-    "export": "-o --out --for --method --centre --calibration --sky --standard --spectrum --band --keep",
+    "export": "-o --out --for --method --centre --calibration --sky --standard --spectrum --band --keep --target "
+    "--psf --psf-scale --align",
+    "companions": "-o --out --workers --scheduler --cluster --adaptive --target --sky --standard --spectrum --band "
+    "--keep --method --centre --psf --psf-scale --reference --at --mask",
     "combine": "-o --out --workers --scheduler --cluster --adaptive --target --sky --standard --spectrum --band --keep "
     "--method --centre --edge --no-edge --align",
 }

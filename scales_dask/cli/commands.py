@@ -16,10 +16,12 @@ from ..core.errors import InputError, choose, printable
 from ..instrument.modes import IMAGER, MODES
 from ..pipeline.options import BOUNDS, METHODS, Options
 from . import options as shared
+from .companions import WithPairs, companions
+from .export import export
 from .memory import lasting
 from .options import keywords_of, resolved, resources_of
 from .quicklook import quicklook
-from .sequence import combine, export
+from .sequence import combine
 
 if TYPE_CHECKING:
     from ..pipeline.log import RunLog
@@ -214,6 +216,7 @@ def status(
 
 
 app.command()(combine)
+app.command(cls=WithPairs)(companions)
 app.command()(export)
 
 

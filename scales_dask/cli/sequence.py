@@ -1,4 +1,4 @@
-"""The commands that take the finished products of a sequence: `combine` and `export`."""
+"""The command `combine`, and the options that it shares with `companions` and `export`."""
 
 from typing import Annotated
 
@@ -8,8 +8,6 @@ from ..core.errors import InputError, choose, printable
 from ..pipeline.options import METHODS
 from . import options as shared
 from .options import resolved, resources_of
-
-EXPORTS = ("pyklip", "vip", "specutils", "scales-drp")
 
 Out = Annotated[str, Argument(metavar="OUT")]
 Sky = Annotated[str | None, Option(metavar="NAME", help="The sky exposures; or nod, for the other nod; or edge.")]
@@ -74,33 +72,3 @@ def combine(
             f"Combined {used} into {mosaic}{file}, in {cube['flux'].units}. The level at the field's edge {level}."
         )
     )
-
-
-def export(
-    out: Out,
-    tool: Annotated[str, Option("--for", metavar="|".join(EXPORTS), help="The program that will read it.")],
-    folder: Annotated[str, Option("-o", "--out", metavar="DIR", help="The folder to write.")],
-    method: Method = None,
-    centre: Centre = None,
-    calibration: Annotated[
-        list[str] | None, Option(metavar="CAL", help="For scales-drp: a store that reduce took parts from. May repeat.")
-    ] = None,
-    sky: Sky = None,
-    standard: Standard = None,
-    spectrum: Spectrum = None,
-    band: Band = None,
-    keep: Keep = None,
-) -> None:
-    """Write OUT's products in another program's format.
-
-    NAME is a target's name as in the header, or a glob of exposures' names.
-    """
-    tool = choose("--for", tool, EXPORTS)
-    if method is not None:
-        method = choose("--method", method, METHODS["both"])
-    from ..export.tools import export as write
-    from ..sequence.selection import Roles
-
-    roles = Roles(sky, standard, spectrum, band, keep or ())
-    for path in write(resolved(out), tool, resolved(folder), method, centre, calibration or (), roles):
-        print(printable(path))

@@ -16,7 +16,7 @@ from ..instrument import keywords, values
 from ..io import files, names, series
 from ..io.fits.products import CREATOR
 from ..io.fits.writer import image, table
-from .sequences import nearest_filled
+from .layouts import nearest_filled
 
 # For an optics part: the matrix (pixels × voxels), the edges of its bins in µm, and the lenslets' rows and columns.
 MatrixOf = Callable[[Any], tuple[sparse.sparray, np.ndarray, tuple[int, int]]]

@@ -2,53 +2,42 @@
 
 import itertools
 import re
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
-import xarray as xr
-from scipy import ndimage
 
-from ..core import flags
+from ..companions.psf import SourceImage, check_scale, source_image, star_flux
+from ..companions.roles import open_alike, set_aside
+from ..companions.subtract import alike
+from ..core import robust
 from ..core.errors import InputError, warn
 from ..instrument import values
 from ..instrument.modes import IMAGER
 from ..io import files
 from ..io.fits.products import CREATOR
-from ..io.fits.writer import image, image_in_pieces
-from ..sequence.combine import jansky_per_count
+from ..io.fits.writer import image
+from ..sequence.align import align, tell
 from ..sequence.frames import Frames
-from ..sequence.response import check_response
+from ..sequence.response import jansky_per_count_of
 from ..sequence.selection import Records, Roles, Selection
-from ..sequence.star import follow_star
+from .layouts import Files, Sequence, for_pyklip, for_vip, working_angles
 from .specutils import for_specutils
 
 _DAYTIME = 8 / 24  # days with no exposure, after which a target's next one begins another sequence
 
-Files = Iterator[tuple[str, Iterator[files.Buffer]]]
-
 
 @dataclass(frozen=True)
-class Sequence:
-    """One target in one mode on one night."""
+class Choice:
+    """What the user asks of an export, beyond the roles of the sky and the standard."""
 
-    dataset: xr.Dataset
-    scale: np.ndarray  # (exposure, plane), from DN/s to the units that are written
-    centres: np.ndarray  # (exposure, plane, 2): the star's 0-based x and y
-    cards: dict[str, Any]
-
-    @property
-    def wavelength(self) -> np.ndarray:
-        """In µm. An image has a single plane, whose wavelength no tool uses."""
-        return self.dataset["wavelength"].values if "wavelength" in self.dataset.dims else np.ones(1)
-
-    def __len__(self) -> int:
-        return self.dataset.sizes["exposure"]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return (_planes(self.dataset, index) * scale[:, None, None] for index, scale in enumerate(self.scale))
+    centre: tuple[float, float] | None = None  # the star's 0-based x and y, which is otherwise measured
+    target: str | None = None
+    psf: str | None = None  # exposures of the target's star with no mask
+    psf_scale: float | None = None  # the star's rates over theirs
+    align: str | None = None
 
 
 def export_cubes(
@@ -57,19 +46,27 @@ def export_cubes(
     folder: files.PathLike,
     *,
     kind: str | None = None,
-    centre: tuple[float, float] | None = None,
     roles: Roles | None = None,
+    **options: Any,
 ) -> list[str]:
     """Write each sequence under OUT for "pyklip", "vip" or "specutils", and return the files.
 
     `kind` is "chi2" or "optimal"; by default the first that all exposures of a sequence have. The imager gives its
-    slopes. `centre` is the star's 0-based x and y, which is otherwise measured.
+    slopes. `options` are those of a `Choice`.
     """
-    selection, written = Selection(out, roles or Roles(), kind), []
-    sequences = _sequences(selection.science)
+    selection, choice, written = Selection(out, roles or Roles(), kind), Choice(**options), []
+    check_scale(choice.psf_scale, choice.psf is not None)
+    unmasked, science = set_aside(selection, "--psf", choice.psf), selection.science
+    if choice.target is not None:
+        named = selection.named("--target", choice.target)
+        science = {name: record for name, record in named.items() if name in science} or named
+    sequences = _sequences(science)
+    if choice.psf and len(targets := {each["exposure"]["target"] for each in science.values()}) > 1:
+        cause = f"is one star's, and {out} has several targets ({', '.join(sorted(targets)[:20])})"
+        raise InputError("--psf", cause, "choose its own with --target")
     for label, records in sequences.items():
         try:
-            for name, content in _files(selection, label, records, tool, centre):
+            for name, content in _files(selection, label, records, tool, choice, unmasked):
                 files.write_whole(path := files.join(folder, name), content)
                 written.append(path)
         except InputError as error:
@@ -101,96 +98,68 @@ def _sequences(records: Records) -> dict[str, Records]:
     return labelled
 
 
-def _files(selection: Selection, label: str, records: Records, tool: str, centre: tuple[float, float] | None) -> Files:
+def _files(selection: Selection, label: str, records: Records, tool: str, choice: Choice, unmasked: Records) -> Files:
     facts = next(iter(records.values()))["exposure"]
     if tool == "specutils" and facts["mode"] == IMAGER:
         raise InputError(label, "is of the imager, and has no spectra", "open its _L1.fits files with astropy")
-    if tool != "specutils" and (blind := [n for n, each in records.items() if each["exposure"]["north_angle"] is None]):
-        raise InputError(blind[0], "has no PA or PARANG", "reduce it with --set PA=DEGREES")
     dataset, response = selection.open(records)
     frames = Frames(dataset, label)
     scale, unit = np.ones((len(frames), frames.shape[0]), np.float32), "DN/s"
     if response is not None:
-        check_response(response, frames)
-        scale, unit = jansky_per_count(response.compute(), [each.airmass for each in frames.exposures]), "Jy"
+        (response,) = dask.compute(response)
+        scale, unit = jansky_per_count_of(response, frames), "Jy"
     if tool == "specutils":
         for at, name in enumerate(records):
             yield f"{name}_specutils.fits", for_specutils(dataset.isel(exposure=at), scale[at], unit)
         return
 
-    stars = follow_star(frames, centre, selection.kept(records)).compute()
-    for name, fault in zip(records, stars["fault"].values, strict=True):
-        if fault:
-            warn(f"{name}: {fault}, and is left out; --keep overrules that")
-    if not (used := stars["fault"].values == "").any():
-        raise InputError(label, "has no exposure left", "see the report, or --keep them")
-    how = "given" if centre else "measured" if stars["seen"] else "field centre"
-    if how == "field centre":
-        warn(f"{label}: shows no star, so the field's centre is taken for the centre of rotation")
-    centres = np.stack([stars["star_x"].values, stars["star_y"].values], axis=-1)[used]
+    source = _source(selection, records, frames, response, unmasked, choice.psf_scale)
+    table = align(dataset, choice.align, choice.centre, selection.kept(records)).compute()
+    tell(table)
+    table = table.isel(exposure=(used := table["left_out"].values == ""))
+    centres = np.stack([table[name].values.reshape(used.sum(), -1) for name in ("star_x", "star_y")], axis=-1)
     x, y = np.median(centres, axis=(0, 1)).tolist()
+    how = str(table["aligned_on"].item())
     cards = {"OBJECT": facts["target"], "PRODUCT": selection.kind_of(records), "BUNIT": unit, "CREATOR": CREATOR}
-    cards |= {"SKYSCALE": (facts["plate_scale"], "[arcsec] a pixel"), "CENTRING": how}
+    cards |= {"SKYSCALE": (facts["plate_scale"], "[arcsec] a pixel"), "CENTRING": "measured" if "star" in how else how}
     cards |= {"STARX": (x, "0-based median, in the products"), "STARY": y}
-    cards["HISTORY"] = [f"exposure {index}: {name}" for index, name in enumerate(itertools.compress(records, used))]
-    sequence = Sequence(dataset.isel(exposure=used), scale[used], centres, cards)
-    for ending, content in {"pyklip": _for_pyklip, "vip": _for_vip}[tool](sequence):
+    cards["HISTORY"] = [f"exposure {index}: {name}" for index, name in enumerate(table["exposure"].values)]
+    scale = scale[used] / table["transparency"].values[:, None]
+    times = frames.column("mjd")[used]
+    sequence = Sequence(dataset.isel(exposure=used), scale, centres, table["angle"].values, cards)
+    fwhm = source and float(np.nanmean(source[0].fwhm))
+    inner, outer = working_angles(sequence, fwhm or float(np.nan_to_num(robust.median(table["star_fwhm"].values))))
+    cards |= {"IWA": (inner, "[pixel] inner working angle"), "OWA": (outer, "[pixel] outer working angle")}
+    for ending, content in {"pyklip": for_pyklip, "vip": for_vip}[tool](sequence):
         yield f"{label}_{ending}.fits", content
+    yield f"{label}_times.fits", image(None, times, {"BUNIT": "d", "COMMENT": "MJD of each start, UTC"}, "float64")
+    if source:
+        yield f"{label}_psf.fits", _psf_file(*source, "wavelength" in dataset.dims, unit)
 
 
-def _planes(dataset: xr.Dataset, index: int) -> np.ndarray:
-    """One exposure as (wavelength, y, x), with NaN where a value is neither measured nor filled."""
-    name = "flux" if "flux" in dataset else "rate"
-    one = dataset[[name, "dq"]].reset_coords(drop=True).isel(exposure=index).compute()
-    unusable = (one["dq"].values & (flags.DO_NOT_USE | flags.FILLED) == flags.DO_NOT_USE) | (
-        one["dq"].values & flags.REFERENCE > 0
+def _source(
+    selection: Selection, records: Records, frames: Frames, response: Any, unmasked: Records, psf_scale: float | None
+) -> tuple[SourceImage, np.ndarray | None] | None:
+    """The image of a point source, and with `--psf` the star's flux. Without that, a standard gives the image."""
+    if not (unmasked or selection.standards):
+        return None
+    dataset, keep = open_alike(
+        selection, "--psf" if unmasked else "--standard", unmasked or selection.standards, records, frames.dataset
     )
-    planes = np.where(unusable, np.nan, one[name].values)
-    return planes.reshape(-1, *planes.shape[-2:])
+    star = alike(frames, dataset, "the source's image")
+    try:
+        source = source_image(star, response, dask.compute, keep, coarse=False)
+    except InputError as error:
+        if unmasked:
+            raise
+        warn(f"no image of a source is written: {error}")
+        return None
+    return source, star_flux(star, source, response, psf_scale or 1.0) if unmasked else None
 
 
-def nearest_filled(plane: np.ndarray) -> np.ndarray:
-    """The plane with each NaN replaced by the nearest value."""
-    holes = np.isnan(plane)
-    if holes.all() or not holes.any():
-        return np.nan_to_num(plane)
-    return plane[tuple(ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True))]
-
-
-def _for_pyklip(sequence: Sequence) -> Files:
-    """One file with the arguments of `GenericData`: a frame for each exposure and wavelength."""
-    count, bins = len(sequence), len(sequence.wavelength)
-    shape = (count * bins, *sequence.dataset["dq"].shape[-2:])
-    hdus = [
-        image_in_pieces(None, shape, sequence, sequence.cards),
-        image("CENTERS", sequence.centres.reshape(-1, 2), {"BUNIT": "pixel"}, "float64"),
-        image("PARANGS", sequence.dataset["north_angle"].values.repeat(bins), {"BUNIT": "deg"}, "float64"),
-        image("WVS", np.tile(sequence.wavelength, count), {"BUNIT": "um"}, "float64"),
-        image("FILENUMS", np.arange(count).repeat(bins), {}, "int32"),
-    ]
-    yield "pyklip", itertools.chain(*hdus)
-
-
-def _for_vip(sequence: Sequence) -> Files:
-    """A cube of square frames with the star on the middle pixel and no NaN, a mask of its data, and its axes."""
-    far_side = np.array(sequence.dataset["dq"].shape[:-3:-1]) - 1 - sequence.centres
-    half = int(np.ceil(max(sequence.centres.max(), far_side.max()) - 1e-6))
-    frame = (2 * half + 1,) * 2
-    shape = (len(sequence.wavelength), len(sequence), *frame)
-    with tempfile.TemporaryFile() as first, tempfile.TemporaryFile() as second:  # a sequence may exceed memory
-        cube, valid = np.memmap(first, np.float32, "w+", shape=shape), np.memmap(second, np.uint8, "w+", shape=shape)
-        for index, planes in enumerate(sequence):
-            for step, plane in enumerate(planes):
-                corner = sequence.centres[index, step, ::-1] - half
-                cube[step, index] = ndimage.affine_transform(
-                    nearest_filled(plane), np.eye(2), corner, frame, mode="nearest"
-                )
-                known = np.isfinite(plane).astype(np.float32)
-                valid[step, index] = ndimage.affine_transform(known, np.eye(2), corner, frame, order=1) > 0.5
-        spectral = "wavelength" in sequence.dataset.dims
-        yield "cube", image(None, cube if spectral else cube[0], sequence.cards)
-        yield "valid", image(None, valid if spectral else valid[0], {}, "uint8")
-    angles = np.unwrap(sequence.dataset["north_angle"].values, period=360)
-    yield "angles", image(None, angles, {"BUNIT": "deg"}, "float64")
-    if spectral:
-        yield "wavelengths", image(None, sequence.wavelength, {"BUNIT": "um"}, "float64")
+def _psf_file(source: SourceImage, star: np.ndarray | None, spectral: bool, unit: str) -> Iterator[files.Buffer]:
+    cards = {"CREATOR": CREATOR, "COMMENT": "The share of a point source's light in each pixel."}
+    yield from image(None, source.image if spectral else source.image[0], cards)
+    yield from image("FWHM", source.fwhm, {"BUNIT": "pixel"}, "float64")
+    if star is not None:
+        yield from image("STAR", star, {"BUNIT": unit}, "float64")

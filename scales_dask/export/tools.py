@@ -20,10 +20,14 @@ def export(
     centre: tuple[float, float] | None = None,
     calibrations: Sequence[str] = (),
     roles: Roles | None = None,
+    **options: Any,
 ) -> list[str]:
-    """Write what this tool reads into the folder, and return the files. `calibrations` add to the one in OUT."""
+    """Write what this tool reads into the folder, and return the files. `calibrations` add to the one in OUT.
+
+    `options` are those of `export_cubes`.
+    """
     if tool != "scales-drp":
-        return export_cubes(out, tool, folder, kind=method, centre=centre, roles=roles)
+        return export_cubes(out, tool, folder, kind=method, centre=centre, roles=roles, **options)
     calibration = as_calibration([out, *calibrations])
 
     def matrix_of(optics: CalibrationPart) -> Any:

@@ -5,7 +5,7 @@ saturated core, it has no peak. Its halo and speckles then look the same after h
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
@@ -255,14 +255,3 @@ def _curve(microns: np.ndarray, at: np.ndarray, errors: np.ndarray, middle: floa
     fits = [np.polynomial.Polynomial.fit(microns, at, n, w=1 / errors) for n in range(3 if len(at) > 6 else 2)]
     degree = np.argmin([(((fit(microns) - at) / errors) ** 2).sum() + 9 * n for n, fit in enumerate(fits)])
     return fits[degree](wanted) if degree else np.full(len(wanted), middle)
-
-
-def follow_star(frames: Any, centre: tuple[float, float] | None, keep: Sequence[str]) -> Any:
-    """The table of `align`, as the export takes it."""
-    from .align import align
-
-    table = align(frames.dataset, "star", centre, keep)
-    places = {
-        n: table[n] if "wavelength" in table.dims else table[n].expand_dims("plane", 1) for n in ("star_x", "star_y")
-    }
-    return table.assign(**places, fault=table["left_out"], seen=table["aligned_on"] != "field centre")

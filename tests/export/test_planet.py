@@ -8,9 +8,13 @@ from astropy.io import fits
 from scipy import ndimage
 
 import scales_dask as sd
+from scales_dask.core import flags
 from scales_dask.export.sequences import export_cubes
 from scales_dask.instrument.geometry import LENSLET_SCALE
+from scales_dask.io import products
 from scales_dask.simulate import Scene, write_night
+from scales_dask.simulate.coronagraph import Planet
+from tests.companions.speckled import Speckled
 
 REASON = "the next-tools dependency group is not installed"
 OFFSET = 12.0  # degrees by which the headers' angles are too small
@@ -40,14 +44,14 @@ def run_example(request, marker, folder, monkeypatch):
     return names
 
 
-def check_planet(image, star):
+def check_planet(image, star, separation=SCENE.separation):
     """The brightest thing in an image with north up and east left is the planet, at its true place."""
     image = np.nan_to_num(image)
     y, x = np.indices(image.shape)
     peak_y, peak_x = np.unravel_index(ndimage.gaussian_filter(image, 0.7).argmax(), image.shape)
     found_y, found_x = ndimage.center_of_mass(np.where(np.hypot(x - peak_x, y - peak_y) < 2.1, image.clip(0), 0))
     east, north = star[0] - found_x, found_y - star[1]
-    assert np.hypot(east, north) * LENSLET_SCALE == pytest.approx(SCENE.separation, abs=0.2 * LENSLET_SCALE)
+    assert np.hypot(east, north) * LENSLET_SCALE == pytest.approx(separation, abs=0.2 * LENSLET_SCALE)
     assert np.degrees(np.arctan2(east, north)) == pytest.approx(SCENE.position_angle, abs=2)
 
 
@@ -56,6 +60,18 @@ def test_pyklip_finds_the_planet(request, tmp_path, monkeypatch):
     export_cubes(request.getfixturevalue("out"), "pyklip", tmp_path / "klip")
     names = run_example(request, "klip_dataset", tmp_path, monkeypatch)
     check_planet(names["image"], names["dataset"].output_centers[0])
+
+
+def test_pyklip_takes_a_star_whose_core_is_saturated(request, tmp_path, monkeypatch):
+    pytest.importorskip("pyklip", reason=REASON)
+    planet = Planet(0.2, 62, 1e-3)
+    cubes = Speckled().search([planet], count=6).dataset("target").assign_coords(target="Simulated star")
+    cubes.dq[:, :, 14:19, 15:20] = flags.DO_NOT_USE | flags.SATURATED
+    for name in cubes.exposure.values:
+        products.write_exposure(tmp_path / "out", name, {"chi2": cubes.sel(exposure=name)}, {})
+    export_cubes(tmp_path / "out", "pyklip", tmp_path / "klip")
+    names = run_example(request, "klip_dataset", tmp_path, monkeypatch)
+    check_planet(names["image"], names["dataset"].output_centers[0], planet.separation)
 
 
 def test_vip_finds_the_planet(request, tmp_path, monkeypatch):

@@ -1,0 +1,1 @@
+"""Subtracting a star, and finding and measuring the point sources beside it. docs/companions.md has the method."""
