@@ -17,7 +17,10 @@ dependencies:
   - numba>=0.61.2
   - numcodecs>=0.15
   - numpy>=2.1
+  - pandas>=2.2
   - pillow>=11
+  - psutil>=5.9
+  - pyerfa>=2.0.1.1
   - python-zlib-ng>=1.0
   - rich>=13.9
   - scipy>=1.16

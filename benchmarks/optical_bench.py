@@ -40,10 +40,12 @@ def slope_of(image, mode="LowRes-L", seed=0, *, noise=1.0, bad=0.0, **cards):
 def scan_of(optics, wavelengths=None, stated=None, *, lamp=1.0, line_width=0.0, background=5.0, thermal=30.0):
     """Monochromator slopes on thermal light, dispersed and not. `stated` is what their headers say.
 
-    `lamp` scales the spots, in all frames or in each.
+    `lamp` scales the spots, in all frames or in each. `thermal` scales the dispersed light, or is an image of all.
     """
     wavelengths = np.linspace(*optics.band, 14) if wavelengths is None else wavelengths
-    glow = background + optics.image(lambda w: optics.even(thermal)(w) * (w / optics.band[1]) ** 3)
+    glow = thermal
+    if np.isscalar(thermal):
+        glow = background + optics.image(lambda w: optics.even(thermal)(w) * (w / optics.band[1]) ** 3)
     lamp = np.broadcast_to(lamp, len(wavelengths))
     return [
         slope_of(

@@ -14,7 +14,7 @@ DETECTOR_CORRECTIONS = {
 }
 EXTRACTION_CORRECTIONS = {
     "flexure": "the shift and turn of the traces",
-    "drift": "their shift along themselves, from the sky's spectrum",
+    "drift": "their shift along themselves",
     "background": "the undispersed background's changes over the detector",
     "wings": "the psflet's far wings",
     "curvature": "the flux that an extraction moves between bins where the spectrum curves",

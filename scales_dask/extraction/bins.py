@@ -1,13 +1,16 @@
-"""The wavelength bins of a cube."""
+"""The wavelength bins of a cube, and the guard bins that take up the light beyond its band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.errors import InputError
+from .passband import STEP, Passband
 from .psflet import Optics
 
 NARROWEST = 0.25  # pixels along the trace
+# Light beyond the band, as the pixels of trace that would hold as much within it. A sharp edge seems to leak some too.
+FIRST_GUARD, FURTHER_GUARD = 0.1, 0.02
 UNEVEN = 1.6  # the greatest ratio of dispersions within a band at which bins are still even in wavelength
 
 
@@ -18,6 +21,8 @@ class Bins:
     edges: np.ndarray  # µm, rising
     merge: int
     width: float  # of a fitted bin along the trace, in pixels
+    guards: tuple[int, int] = (0, 0)  # bins beyond the blue end and the red, which no cube holds
+    guarded: tuple[float, float] = (0, 0)  # the pixels of trace that they cover
 
     @property
     def cube_edges(self) -> np.ndarray:
@@ -53,3 +58,34 @@ def choose_bins(optics: Optics, bins: int | None = None) -> Bins:
     even = steps.max() < UNEVEN * steps.min()
     edges = np.interp(fraction, [0, 1], optics.band) if even else np.interp(fraction * length, travel, wavelength)
     return Bins(edges, merge, length / (count * merge))
+
+
+def fitted_edges(optics: Optics, bins: Bins) -> np.ndarray:
+    """The edges of the bins and of their guards, in µm."""
+    blue, red = (np.linspace(0, *each)[1:] for each in zip(bins.guarded, np.add(bins.guards, 1), strict=True))
+    return np.r_[optics.wavelength_at(-blue[::-1]), bins.edges, optics.wavelength_at(optics.length + red)]
+
+
+def guard_reach(passband: Passband) -> tuple[float, float]:
+    """How many pixels beyond the band's blue end and its red the filter surely passes light that matters."""
+    transmission, gradient, reach = passband.transmission(), passband.gradient(), []
+    for beyond in (-passband.travel, passband.travel - passband.length):
+        starts = np.arange(0, passband.margin, 1.0)
+        further = STEP * (beyond > starts[:, None])
+        change = further @ gradient.T
+        light = further @ transmission - np.sqrt(np.einsum("si,ij,sj->s", change, passband.covariance, change))
+        reach.append(float(np.count_nonzero(light > FURTHER_GUARD)) if light[0] > FIRST_GUARD else 0.0)
+    return reach[0], reach[1]
+
+
+def with_guards(bins: Bins, optics: Optics, reach: tuple[float, float]) -> Bins:
+    """With guards as far as the light reaches, in the room before the next trace in line. The red end comes first."""
+    sideways, onward = optics.neighbours(optics.central_lenslets[0])
+    in_line = (np.abs(sideways) < optics.fwhm) & (onward > 0)
+    room = int(np.clip((onward[in_line].min(initial=1e6) - optics.length) / bins.width + 0.25, 0, None))
+    blue, red = (int(np.ceil(each / bins.width - 0.2)) for each in reach)
+    while blue + red > room:
+        blue, red = (blue - 1, red) if blue >= red else (blue, red - 1)
+    return replace(
+        bins, guards=(blue, red), guarded=(min(reach[0], blue * bins.width), min(reach[1], red * bins.width))
+    )

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import dijkstra
 from ..calibration.parts import CalibrationPart
 from ..core.graphs import spans
 from ..instrument.geometry import SLICER_COLUMNS
-from .drift import SkyModel, sky_model
-from .psflet import spectral_basis
+from .passband import stored_passband
+from .psflet import Optics, spectral_basis
+from .trace_model import TraceModel, trace_model
 from .traces import Flexure, Traces, build_traces
 from .window import Window
 
@@ -43,8 +44,6 @@ class Blocks:
     layouts: dict[str, Layout]  # by method
     starts: list[tuple[int, np.ndarray]]  # for each χ² block: the optimal block that holds it, and its places there
     stripe_sample: Block  # a few lenslets
-    sky_sample: Traces  # and some more
-    sky_model: SkyModel
 
     @property
     def nbytes(self) -> int:
@@ -71,12 +70,25 @@ class Setup(NamedTuple):
         return _flexure_of(self.shift or self.lens_flat)
 
     @property
+    def expected_error(self) -> float:
+        """Of the expected place, along the traces. Spots have next to none."""
+        part = self.shift or self.lens_flat
+        return float(part.attrs.get("drift_error", 0.0)) if part else 0.0
+
+    @property
+    def trace_model(self) -> TraceModel:
+        attrs = (self.lens_flat or self.optics).attrs
+        passband = (tuple(attrs.get(name, ())) for name in ("passband", "passband_covariance"))
+        model: TraceModel = self.optics.derive(_make_trace_model, *passband)
+        return model
+
+    @property
     def traces(self) -> Traces:
         return self.blocks.traces
 
     @property
     def blocks(self) -> Blocks:
-        blocks: Blocks = self.optics.derive(_make_blocks, self.bins, self.block)
+        blocks: Blocks = self.optics.derive(_make_blocks, self.bins, self.block, self.trace_model.guard_reach)
         return blocks
 
     @property
@@ -102,6 +114,11 @@ def _tabulate_flat(part: xr.Dataset, centres: bytes, band: tuple[float, float]) 
     terms = part.variables["lens_flat"].values.astype(np.float32)
     flat = spectral_basis(np.frombuffer(centres), band, len(terms)).astype(np.float32) @ terms.reshape(len(terms), -1)
     return np.where(flat > DEAD_LENSLET, flat, np.float32(np.nan))
+
+
+def _make_trace_model(part: xr.Dataset, edges: tuple[float, ...], covariance: tuple[float, ...]) -> TraceModel:
+    optics = Optics.from_dataset(part)
+    return trace_model(optics, stored_passband(optics, edges, covariance))
 
 
 def _flexure_of(part: CalibrationPart | None) -> Flexure:
@@ -147,16 +164,16 @@ def _chunks(traces: Traces, side: int | None, wide: bool) -> tuple[tuple[int, ..
     return rows, (width,) if wide else columns
 
 
-def _make_blocks(part: xr.Dataset, bins: int | None, side: int | None) -> Blocks:
+def _make_blocks(part: xr.Dataset, bins: int | None, side: int | None, guard_reach: tuple[float, float]) -> Blocks:
     """The optimal fit is so quick that small blocks would spend much of their time on halos and on being tasks."""
-    traces = build_traces(part, bins)
+    traces = build_traces(part, bins, guard_reach)
     optimal, owner = _layout(traces, side, wide=side is None)
     chi2 = optimal if side or traces.optics.sliced else _layout(traces, side, wide=False)[0]
     starts = []
     for fitted, own in chi2.blocks:
         number = int(owner[fitted.lenslets[own][0]])
         starts.append((number, np.searchsorted(optimal.blocks[number].traces.lenslets, fitted.lenslets)))
-    return Blocks(traces, {"optimal": optimal, "chi2": chi2}, starts, *_samples(traces), sky_model(traces))
+    return Blocks(traces, {"optimal": optimal, "chi2": chi2}, starts, _stripe_sample(traces))
 
 
 def _layout(traces: Traces, side: int | None, wide: bool) -> tuple[Layout, np.ndarray]:
@@ -175,12 +192,12 @@ def _layout(traces: Traces, side: int | None, wide: bool) -> tuple[Layout, np.nd
     return Layout(blocks, [block.traces.window() for block in blocks], chunks, owners), owner
 
 
-def _samples(traces: Traces) -> tuple[Block, Traces]:
+def _stripe_sample(traces: Traces) -> Block:
     """Lenslets away from the middle, where a star would be, on the line along which a turn does not move them."""
     x, y = traces.tables.x.mean(axis=1), traces.tables.y.mean(axis=1)
     middle = np.quantile(y, 0.2)
     beside = x - np.median(x) - (y - np.median(y)) * traces.along[0] / traces.along[1]
     nearest = np.argsort(np.hypot(beside, 0 if traces.optics.sliced else (y - middle) / 1.5))
-    few, many = (3 + voxels // len(traces.bins.centres) for voxels in (150, 4000))
+    few = 3 + 150 // len(traces.bins.centres)
     fitted = np.sort(nearest[: 2 * few])
-    return Block(traces.only(fitted), np.isin(fitted, nearest[:few])), traces.only(np.sort(nearest[:many]))
+    return Block(traces.only(fitted), np.isin(fitted, nearest[:few]))

@@ -57,7 +57,7 @@ def lay_out(
         fitted, own = layout.blocks[number]
         spaxels = places.ravel()[optics.spaxels[fitted.lenslets]]
         taken = np.flatnonzero(own & (spaxels >= 0))
-        moves = taken.astype(np.uint32), spaxels[taken].astype(np.uint32), traces.order.step
+        moves = taken.astype(np.uint32), spaxels[taken].astype(np.uint32), traces.order.step, traces.first_in_band
         _gather(spectra, blank, setup.throughput(fitted.lenslets[taken]), *moves, Spectra(flux, bands, dq))
     dq[(bins.centres < optics.covered[0]) | (bins.centres > optics.covered[1])] |= _EMPTY
     if bins.merge > 1:
@@ -76,18 +76,19 @@ def _gather(
     lenslets: np.ndarray,
     spaxels: np.ndarray,
     direction: int,
+    first: int,
     chunk: Spectra,
 ) -> None:
     """Put some of a block's lenslets in their spaxels and in rising wavelength, divided by their throughputs.
 
-    `flat` has those, and is left with their inverses.
+    `flat` has those, and is left with their inverses. The band begins at the block's bin `first`.
     """
-    bins = len(blank)
+    bins = len(flat)
     for w in range(bins):
         for n in range(len(lenslets)):
             flat[w, n] = np.float32(1) / flat[w, n]
     for w in range(bins):
-        b = w if direction > 0 else bins - 1 - w
+        b = first + (w if direction > 0 else bins - 1 - w)
         flux, variance, dq, lacks, own = block.flux[b], block.covariance[0, b], block.dq[b], blank[b], flat[w]
         fluxes, variances, qualities = chunk.flux[w], chunk.covariance[0, w], chunk.dq[w]
         for n in range(len(lenslets)):

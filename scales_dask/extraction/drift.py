@@ -1,121 +1,140 @@
-"""The drift along the traces, from the atmosphere's features in the spectrum of the sky.
+"""The drift: how well a mean trace fits the model at each place along the traces.
 
-The sky is modelled as the thermal light of the telescope and of the air, whose emissivity is one less its
-transmission, times a smooth throughput. That must fit far better than any smooth spectrum, or the drift is unknown.
+The model is fitted at trial drifts half a pixel apart. Each fit also frees the drift a little, so the likelihood is
+known between them too. No model holds every spectrum. Where this one misses, as at a lamp's lines or the airglow, the
+error of the samples nearby is raised to match, so the features that it does know decide.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.polynomial.legendre import legvander
-from scipy.ndimage import gaussian_filter1d
+from scipy import ndimage
+from scipy.interpolate import make_interp_spline
 
-from ..instrument import atmosphere
-from .kernels.cuts import AMPLITUDE, COVERAGE, VARIANCE, Cuts
-from .traces import Traces
+from .mean_trace import MeanTrace
+from .passband import Passband
+from .trace_model import SMOOTH_TERMS, TraceModel
 
-STEP = 0.25  # pixels along the trace
-FURTHEST = 13.0
-EDGE = 3.0  # pixels at each end of the band, where the filter cuts the light off
-MODEL_ERROR = 0.01  # of the spectrum
-CLEAR_MATCH = 0.2  # the greatest ratio of the two models' χ²
-
-
-class SkyModel(NamedTuple):
-    """Spectra (step, term) along the mean trace, toward rising y, from FURTHEST before it to FURTHEST beyond."""
-
-    travel: np.ndarray  # (bin + 1,): of the bins' edges
-    featured: np.ndarray
-    smooth: np.ndarray
+TRIAL_STEP, FINE_STEP = 0.5, 0.01  # pixels
+LEAST_ERROR = 0.02  # pixels: the wavelength solution is no truer than this
+MODEL_ERROR = 0.01  # of the light nearby, however well the model seems to fit
+LEAK = 0.003  # of the brightest light: what the model's far wings may miss anywhere
+MISFIT_LENGTH = 1.5  # pixels over which a misfit is averaged
+TERM_COST = 3.0  # what each of the atmosphere's terms must gain, since chance alone gains about 1
+NOISE_COST = 0.35  # what noise alone adds to the cost, for each sample
+POOR_FIT = 2.5  # a cost for each sample, beyond that, at which the evidence counts half
+ROUNDS, PASSBAND_STEPS = 3, 20
 
 
-class Drift(NamedTuple):
-    distance: float  # pixels along the traces
-    error: float
+class Fits(NamedTuple):
+    """One for each trial."""
+
+    cost: np.ndarray  # -2 ln(likelihood), at the best drift near the trial's
+    drift: np.ndarray  # that drift, in pixels toward the red
+    precision: np.ndarray  # (trial, unknown, unknown): of the spectrum's terms, the model's errors and the drift
+    amounts: np.ndarray  # (trial, error): of each of the model's errors, in standard deviations
+
+    @property
+    def error(self) -> np.ndarray:
+        """Of the drift, as a share of the leeway."""
+        return 1 / np.linalg.cholesky(self.precision)[:, -1, -1]
 
 
-def sky_model(traces: Traces) -> SkyModel:
-    edges = traces.bins.edges[traces.order]
-    travel = np.r_[0, np.hypot(*np.diff(traces.optics.mean_track(edges))).cumsum()]
-    steps = np.arange(-FURTHEST / STEP, (travel[-1] + FURTHEST) / STEP + 1) * STEP
-    bounds = np.interp(np.r_[steps, steps[-1] + STEP] - STEP / 2, travel, edges)
-    sigma = traces.optics.fwhm / 2.355 / traces.along[1] / STEP
-    widths, inside = np.gradient(atmosphere.WAVELENGTH), (steps > 0) & (steps < travel[-1])
-
-    def seen(spectrum: np.ndarray, order: int = 0) -> np.ndarray:
-        light = np.abs(np.diff(np.interp(bounds, atmosphere.WAVELENGTH + widths / 2, np.cumsum(spectrum * widths))))
-        return gaussian_filter1d(light, sigma, order=order)[:, None]
-
-    thermal, clear = atmosphere.thermal_light(), atmosphere.transmission()
-    air, wetter = thermal * (1 - clear), thermal * (clear - atmosphere.transmission(2.5))
-    slow = legvander(2 * steps / travel[-1] - 1, 4)
-    featured = [seen(thermal) * slow[:, :3], seen(air) * slow[:, :2], seen(wetter), seen(air, 2), slow[:, :1]]
-    terms = [np.hstack(each) for each in (featured, [seen(thermal) * slow, slow[:, :3]])]
-    return SkyModel(travel, *(each / (np.abs(each[inside]).max(axis=0) + 1e-300) for each in terms))
+def fit_trials(trace: MeanTrace, model: TraceModel, trials: np.ndarray, leeway: float, rounds: int) -> list[Fits]:
+    """Fit a smooth spectrum, and one with the atmosphere's features, at drifts that may each be out by `leeway`."""
+    places = model.travel + trials[:, None]
+    spline = make_interp_spline(trace.travel, trace.flux, k=5)
+    data, change = spline(places), leeway * spline(places, 1)
+    variance = np.interp(places, trace.travel, _least_variance(trace))
+    terms = 10 * np.abs(trace.flux).max() * model.terms  # so that a unit Gaussian is a roomy prior for the spectrum
+    fits = []
+    for count in (SMOOTH_TERMS, terms.shape[2]):
+        cost, nudge, precision, amounts = _fit(data, change, variance, terms[..., :count], rounds)
+        fits.append(Fits(cost + TERM_COST * (count - SMOOTH_TERMS), trials + leeway * nudge, precision, amounts))
+    return fits
 
 
-def measure_drift(cuts: Cuts, traces: Traces, model: SkyModel, low: float, high: float) -> Drift | None:
-    """How much further along these traces' light lies, between `low` and `high` pixels. None if it cannot be told."""
-    margin = round(FURTHEST / STEP)
-    size = len(model.smooth) - 2 * margin
-    spectrum, weight = _mean_spectrum(cuts, traces, model.travel, size)
-    moves = np.arange(max(round(low / STEP), -margin), min(round(high / STEP), margin) + 1)
-    places = (np.arange(size) - moves[:, None]) * STEP
-    weights = weight * ((places > EDGE) & (places < model.travel[-1] - EDGE))
-    if len(moves) < 3 or np.count_nonzero(weights, axis=1).min() < 2 * model.smooth.shape[1]:
-        return None
-    featured, smooth = (_chi2(terms, margin - moves, spectrum, weights) for terms in (model.featured, model.smooth))
-    best = int(np.argmin(featured / smooth))
-    if featured[best] > CLEAR_MATCH * smooth[best] or smooth[best] - featured[best] < 100:
-        return None
-    # The same rows at each shift, so that none gains by leaving a poor one out.
-    near = np.arange(-3, 4) + np.clip(moves[best], 3 - margin, margin - 3)
-    chi2 = _chi2(model.featured, margin - near, spectrum, np.tile(weights[best], (len(near), 1)))
-    if not 0 < (at := int(chi2.argmin())) < len(near) - 1:
-        return None
-    before, least, after = chi2[at - 1 : at + 2]
-    curvature, scatter = before + after - 2 * least, max(least / np.count_nonzero(weights[best]), 1)
-    return Drift(STEP * (near[at] + (before - after) / (2 * curvature)), STEP * np.sqrt(2 * scatter / curvature))
+def _fit(
+    data: np.ndarray, change: np.ndarray, variance: np.ndarray, terms: np.ndarray, rounds: int
+) -> tuple[np.ndarray, ...]:
+    """Reweighted least squares of data (trial, sample), to which a unit of drift adds `change`.
+
+    The unknowns are the spectrum's terms, the model's errors and the drift, each with a unit Gaussian as its prior.
+    """
+    expected, errors, count = terms[0], terms[1:], terms.shape[2]
+    design = np.zeros((*data.shape, count + len(errors) + 1))
+    design[..., :count], design[..., -1] = expected, -change
+    amounts = np.zeros((len(data), len(errors)))
+    # The first round has no spectrum for the errors to act on, so it counts them as noise.
+    relative = (errors[..., 0] ** 2).sum(axis=0) / expected[:, 0].max() ** 2
+    weight = 1 / (variance + relative * ndimage.maximum_filter1d(data**2, 9))
+    for _ in range(rounds):
+        counted_twice = np.einsum("tse,te->ts", design[..., count:-1], amounts)
+        weighted = design.swapaxes(1, 2) * weight[:, None]
+        precision = weighted @ design + np.eye(design.shape[2])
+        solution = np.linalg.solve(precision, weighted @ (data + counted_twice)[..., None])[..., 0]
+        spectrum, amounts, nudge = solution[:, :count], solution[:, count:-1], solution[:, -1]
+
+        # The model is the product of the spectrum and the errors, so each is next fitted about the other's value.
+        design[..., :count] = expected + np.tensordot(amounts, errors, 1)
+        design[..., count:-1] = np.tensordot(spectrum, errors, (1, 2)).swapaxes(1, 2)
+        residual = data + nudge[:, None] * change - np.einsum("tsk,tk->ts", design[..., :count], spectrum)
+        misfit = ndimage.gaussian_filter1d(residual**2 / variance, MISFIT_LENGTH)
+        weight = ndimage.gaussian_filter1d(1 / (1 + misfit), MISFIT_LENGTH) / variance
+    return np.log1p(misfit).sum(axis=1) + (solution**2).sum(axis=1), nudge, precision, amounts
 
 
-def roughness(cuts: Cuts, traces: Traces, model: SkyModel) -> float:
-    """The reduced χ² of a smooth spectrum, where the traces lie now."""
-    margin = round(FURTHEST / STEP)
-    spectrum, weight = _mean_spectrum(cuts, traces, model.travel, len(model.smooth) - 2 * margin)
-    places = np.arange(len(spectrum)) * STEP
-    weight *= (places > EDGE) & (places < model.travel[-1] - EDGE)
-    free = np.count_nonzero(weight) - model.smooth.shape[1]
-    return float(_chi2(model.smooth, np.array([margin]), spectrum, weight[None])[0] / free) if free > 0 else np.inf
+def _least_variance(trace: MeanTrace) -> np.ndarray:
+    """The noise, and what even a good model misses. Beside a gap in the data nothing can be trusted."""
+    nearby = ndimage.maximum_filter1d(np.abs(trace.flux), 3)
+    variance = trace.variance + (MODEL_ERROR * nearby) ** 2 + (LEAK * nearby.max()) ** 2
+    return np.where(ndimage.maximum_filter1d(np.isinf(variance), 9), 1e30, variance)
 
 
-def _mean_spectrum(cuts: Cuts, traces: Traces, travel: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The flux in a pixel of trace at each step, and its weight. Lenslets far brighter than most are left out."""
-    rows = cuts.first_row[:, None] + np.arange(cuts.values.shape[2])
-    edges = traces.tables.edge_y + traces.tables.lean + traces.shift[1]
-    place = np.array([np.interp(y, at, travel, np.nan, np.nan) for y, at in zip(rows, edges, strict=True)]) / STEP
-    used = (cuts.values[:, COVERAGE] > 0.9) & (place < size - 1)
-    flux, variance = cuts.values[:, AMPLITUDE], cuts.values[:, VARIANCE]
-    level = (flux * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
-    typical = np.median(level[used.any(axis=1)]) if used.any() else 0
-    used &= (np.abs(level - typical) < 0.3 * typical)[:, None]
-    scale = np.broadcast_to(typical / np.where(used.any(axis=1), level, 1)[:, None], used.shape)[used]
-    step, share = np.divmod(place[used], 1)
+def measure_passband(trace: MeanTrace, model: TraceModel, drift_error: float) -> Passband:
+    """The passband once this light is added, whose place along the traces is known to within `drift_error` pixels.
 
-    def summed(values: np.ndarray | float) -> np.ndarray:
-        shares = np.r_[(1 - share) * values, share * values]
-        return np.bincount(np.r_[step, step + 1].astype(int), shares, size)
-
-    count = summed(1.0) + 1e-9
-    spectrum, noise = summed(flux[used] * scale) / count, summed(variance[used] * scale**2) / count**2
-    return spectrum, (count > 0.2) / (noise + (MODEL_ERROR * spectrum) ** 2 + 1e-30)
+    It is not linear in its parameters, so these are Gauss–Newton steps, each kept to about an edge's width.
+    """
+    before, count = model.passband, len(model.passband.edges)
+    root, edges = np.linalg.cholesky(before.covariance), before.edges
+    for _ in range(PASSBAND_STEPS):
+        fits = fit_trials(trace, model.about(edges), np.zeros(1), drift_error, 2 * ROUNDS)
+        fit = min(fits, key=lambda each: each.cost[0])
+        step = before.edges + root @ fit.amounts[0, :count] - edges
+        scale = np.column_stack([np.maximum(np.exp(edges[1::3]), 1), np.full((2, 2), 0.5)]).ravel()
+        edges = edges + step / max(np.abs(step / scale).max(), 1.5)
+    own = slice(-1 - fit.amounts.shape[1], count - 1 - fit.amounts.shape[1])
+    return before._replace(edges=edges, covariance=root @ np.linalg.inv(fit.precision[0])[own, own] @ root.T)
 
 
-def _chi2(terms: np.ndarray, starts: np.ndarray, spectrum: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of the best sum of the terms, as they lie from each of these starts."""
-    root = np.sqrt(weights)
-    design, data = sliding_window_view(terms, len(spectrum), axis=0)[starts] * root[:, None], spectrum * root
-    normal = design @ design.swapaxes(1, 2)
-    normal += (1e-10 * normal + 1e-30) * np.eye(terms.shape[1])
-    amounts = np.linalg.solve(normal, design @ data[..., None])
-    return ((data - (amounts * design).sum(axis=1)) ** 2).sum(axis=1) + 1e-30
+def drift_likelihoods(
+    traces: Sequence[MeanTrace], ranges: Sequence[tuple[float, float]], model: TraceModel
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each track's mean trace, closely spaced drifts over its range, and the logarithm of their likelihood.
+
+    If the model fits poorly even at the best place, what it gains there may be chance. All then count for less.
+    """
+    curves = [_costs(trace, model, *span) for trace, span in zip(traces, ranges, strict=True)]
+    best = min(cost.min() for _, cost in curves) / len(model.travel)
+    discount = 1 + max(best - NOISE_COST, 0) / POOR_FIT
+    likelihoods = []
+    for drifts, cost in curves:
+        likelihood = np.exp((cost.min() - cost) / (2 * discount))
+        likelihood = ndimage.gaussian_filter1d(likelihood, LEAST_ERROR / FINE_STEP, mode="nearest")
+        likelihoods.append((drifts, np.log(likelihood + 1e-300) - cost.min() / (2 * discount)))
+    return likelihoods
+
+
+def _costs(trace: MeanTrace, model: TraceModel, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Closely spaced drifts, and the cost at each, from the parabola of the nearest trial."""
+    trials = TRIAL_STEP * np.arange(round(low / TRIAL_STEP), round(high / TRIAL_STEP) + 1)
+    drifts = np.arange(low, high, FINE_STEP)
+    nearest = np.round((drifts - trials[0]) / TRIAL_STEP).astype(int)
+    leeway_cost = ((drifts - trials[nearest]) / TRIAL_STEP) ** 2  # the fits' own prior, which is taken out again
+    costs = [
+        fits.cost[nearest] + ((drifts - fits.drift[nearest]) / (TRIAL_STEP * fits.error[nearest])) ** 2 - leeway_cost
+        for fits in fit_trials(trace, model, trials, TRIAL_STEP, ROUNDS)
+    ]
+    return drifts, np.minimum(*costs)

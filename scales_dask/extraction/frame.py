@@ -10,7 +10,7 @@ from ..core.verdict import Finding, count_flags, judge_flags, verdict_of
 from ..instrument.geometry import CHANNELS
 from .background import Background, fit_background
 from .blocks import Setup
-from .flexure import Alignment, follow_sky
+from .flexure import Alignment
 from .gaps import Gaps, sum_gaps
 from .traces import Traces
 from .weights import Tile, WeightedImage, uniform, weigh
@@ -48,8 +48,6 @@ def survey_tile(setup: Setup, tile: Tile, alignment: Alignment) -> tuple[Gaps, n
 
 
 def frame_terms(
-    setup: Setup,
-    tiles: list[Tile],
     surveys: Sequence[tuple[Gaps, np.ndarray]],
     alignment: Alignment,
     slope: SlopeFacts,
@@ -65,7 +63,6 @@ def frame_terms(
         removed = background.offsets.variance + stripes.near - near
         background = background._replace(offsets=background.offsets._replace(variance=removed))
         stripes = Stripes(near, max(near - fall, 0))
-    alignment = follow_sky(setup, tiles, alignment, background.offsets)
     own = [*alignment.findings, *background.findings, *judge_flags(np.sum(counts, axis=0))]
     fit = verdict_of(finding for finding in own if finding.level != "good")
     tolerated = ("good", "doubtful") if slope.kind == "lensflat" else ("good",)  # a lenslet flat needs no wavelengths

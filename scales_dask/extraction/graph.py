@@ -152,7 +152,7 @@ def _build(
     ]
     alignment = graph.add(f"flexure-{shared}", (), align, setup, tiles, options.shift, skip)
     gaps = [graph.add(f"gaps-{shared}", (i,), frame.survey_tile, setup, t, alignment) for i, t in enumerate(tiles)]
-    terms = graph.add(f"terms-{shared}", (), frame.frame_terms, setup, tiles, gaps, alignment, facts, skip)
+    terms = graph.add(f"terms-{shared}", (), frame.frame_terms, gaps, alignment, facts, skip)
     under = {
         method: [[i for i, rows in enumerate(bands) if rows.start < y1 and rows.stop > y0] for y0, y1 in own]
         for method, own in plan.rows.items()

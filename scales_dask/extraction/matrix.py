@@ -29,17 +29,18 @@ def rectification_matrix(
         )
         if not present.any():
             continue
-        built = np.arange(len(throughput))
-        i, b = np.nonzero((built >= columns.span[:, :1]) & (built < columns.span[:, 1:]))
+        built = traces.first_in_band + np.arange(len(throughput))
+        i, in_band = np.nonzero((built >= columns.span[:, :1]) & (built < columns.span[:, 1:]))
+        b = built[in_band]
         rows = columns.start[i, b, None] + np.arange(2 * traces.tables.reach + 1)
         y, x = np.divmod(columns.ribbon[i[:, None], rows].astype(np.int32)[..., None], window.shape[1])
         y, x = y + window.y0, x + window.x0 + np.arange(traces.tables.width, dtype=np.int32)
         lenslet = lenslets[present][i]
-        values = (columns.values[i, b] * throughput[wavelength[b], lenslet, None]).reshape(x.shape)
+        values = (columns.values[i, b] * throughput[wavelength[in_band], lenslet, None]).reshape(x.shape)
         kept = (y >= 0) & (y < height) & (x >= 0) & (x < width) & (np.abs(values) > 1e-7)
         pointers = np.concatenate([[0], kept.sum(axis=(1, 2)).cumsum()]).astype(np.int32)
         pieces.append(sparse.csc_array((values[kept], (y * width + x)[kept], pointers), (height * width, len(i))))
-        voxels.append(wavelength[b] // merge * spaxels + traces.optics.spaxels[lenslet])
+        voxels.append(wavelength[in_band] // merge * spaxels + traces.optics.spaxels[lenslet])
     voxel = np.concatenate(voxels).astype(np.int32)
     placing = (np.ones(len(voxel), np.float32), (np.arange(len(voxel), dtype=np.int32), voxel))
     shape = (len(voxel), len(throughput) // merge * spaxels)

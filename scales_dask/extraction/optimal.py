@@ -27,7 +27,7 @@ def fit_cuts(image: WeightedImage, traces: Traces, stripes: float, prior: float)
     `stripes` is the covariance of two nearby pixels of one row, and `prior` the inverse variance of an unseen cut.
     """
     cuts = _room(traces, image.window.y0)
-    _fit(_whole(image), traces, traces.shift[None], traces.spill, stripes, prior, cuts=cuts)
+    _fit(_whole(image), traces, stripes, prior, cuts=cuts)
     return cuts
 
 
@@ -38,20 +38,15 @@ def fit_tiles(tiles: Sequence[Tile], offsets: Offsets, traces: Traces, stripes: 
     windows = (whole.common(Window(tile.y0, tile.y0 + len(tile.rate), 0, tile.rate.shape[1])) for tile in tiles)
     sources = [Source(window, _NO_IMAGE, _NO_IMAGE, tile, offsets) for window, tile in zip(windows, tiles, strict=True)]
     if sources := [source for source in sources if min(source.window.shape)]:
-        _fit(sources, traces, traces.shift[None], traces.spill, stripes, prior, cuts=cuts)
+        _fit(sources, traces, stripes, prior, cuts=cuts)
     return cuts
 
 
 def model_rows(image: WeightedImage, traces: Traces, prior: float) -> np.ndarray:
     """The image of the cuts that fit this one, and that of those that would fit an image of ones."""
     models = empty((2, *image.data.shape))
-    _fit(_whole(image), traces, traces.shift[None], traces.spill, 0.0, prior, models=models)
+    _fit(_whole(image), traces, 0.0, prior, models=models)
     return models
-
-
-def explained(image: WeightedImage, traces: Traces, shifts: np.ndarray, prior: float) -> tuple[np.ndarray, float]:
-    """For each shift, by how much cuts within the band lower χ² in the image; and the number of cuts."""
-    return _fit(_whole(image), traces, shifts, 1.0, 0.0, prior)
 
 
 def _whole(image: WeightedImage) -> list[Source]:
@@ -73,17 +68,16 @@ def _room(traces: Traces, top: int) -> Cuts:
 def _fit(
     sources: Sequence[Source],
     traces: Traces,
-    shifts: np.ndarray,
-    spill: float,
     stripes: float,
     prior: float,
     cuts: Cuts = _NO_CUTS,
     models: np.ndarray = _NO_MODELS,
-) -> tuple[np.ndarray, float]:
-    tables, order, gains = traces.tables, traces.left_to_right, np.zeros(len(shifts))
-    tracks = Tracks(tables.edge_x, tables.edge_y, order, tables.edge_y[:, :: tables.x.shape[1]].T.take(order, 1), spill)
+) -> None:
+    tables, order = traces.tables, traces.left_to_right
+    ends = tables.edge_y[:, :: tables.x.shape[1]].T.take(order, 1)
+    tracks = Tracks(tables.edge_x, tables.edge_y, order, ends, traces.spill)
     counts, strip = np.zeros((2, len(order)), int), empty((len(order) + 1, WORKING, LANES))
     sampling = sampling_for(tables, traces.optics.steps, sources[0].window.shape[1], keep=bool(models.size))
-    work, shifts = Work(counts[0], counts[1], strip[1:], strip[0], sampling), np.array(shifts, float)
-    made = [fit_strips(each, tracks, shifts, float(stripes), prior, work, cuts, models, gains) for each in sources]
-    return gains, sum(made)
+    work, (dx, dy) = Work(counts[0], counts[1], strip[1:], strip[0], sampling), map(float, traces.shift)
+    for source in sources:
+        fit_strips(source, tracks, dx, dy, float(stripes), prior, work, cuts, models)

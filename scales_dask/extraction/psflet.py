@@ -19,6 +19,15 @@ def spectral_basis(wavelength: ArrayLike, band: tuple[float, float], terms: int)
     return legendre.legvander(scaled, terms - 1).reshape(*scaled.shape, terms)
 
 
+def track_basis(wavelength: ArrayLike, band: tuple[float, float], terms: int) -> np.ndarray:
+    """As `spectral_basis`, but straight beyond the band, where polynomials would swerve."""
+    within = np.clip(wavelength, *band)
+    excess = (2 * (wavelength - within) / (band[1] - band[0]))[..., None]
+    degree = np.arange(terms)
+    slope_at_end = degree * (degree + 1) / 2 * np.sign(excess) ** (degree + 1)
+    return spectral_basis(within, band, terms) + excess * slope_at_end
+
+
 def centred(values: np.ndarray) -> np.ndarray:
     """The values, moved and scaled to span -1 to 1."""
     return (2 * values - values.min() - values.max()) / max(np.ptp(values), 1)
@@ -96,26 +105,74 @@ class Optics:
     def middle(self) -> float:
         return (self.band[0] + self.band[1]) / 2
 
-    def positions(self, wavelength: ArrayLike) -> np.ndarray:
+    def positions(self, wavelength: ArrayLike, lenslets: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Detector x and y, of shape (2, lenslet, *wavelength.shape)."""
-        return np.tensordot(self.tracks, spectral_basis(wavelength, self.band, self.tracks.shape[-1]), (-1, -1))
+        return np.tensordot(
+            self.tracks[:, lenslets], track_basis(wavelength, self.band, self.tracks.shape[-1]), (-1, -1)
+        )
 
     def mean_track(self, wavelength: ArrayLike) -> np.ndarray:
         """Detector x and y of the mean lenslet, of shape (2, wavelength)."""
-        return self._mean_terms @ spectral_basis(wavelength, self.band, self.tracks.shape[-1]).T
+        return self._mean_terms @ track_basis(wavelength, self.band, self.tracks.shape[-1]).T
 
     @cached_property
     def _mean_terms(self) -> np.ndarray:
         return self.tracks.mean(axis=1)
 
     @cached_property
+    def _dispersion(self) -> tuple[np.ndarray, np.ndarray]:
+        """Wavelengths from a band's width below the band to one above it, and the travel to each."""
+        (blue, red), steps = self.band, 512
+        wavelength = np.linspace(2 * blue - red, 2 * red - blue, 3 * steps + 1)
+        travel = np.r_[0, np.hypot(*np.diff(self.mean_track(wavelength))).cumsum()]
+        return wavelength, travel - travel[steps]
+
+    def travel(self, wavelength: ArrayLike) -> np.ndarray:
+        """How far along the mean trace a wavelength lies from the band's blue end, in pixels."""
+        return np.interp(wavelength, *self._dispersion)  # type: ignore[arg-type]
+
+    def wavelength_at(self, travel: ArrayLike) -> np.ndarray:
+        return np.interp(travel, *self._dispersion[::-1])  # type: ignore[arg-type]
+
+    @property
+    def length(self) -> float:
+        """Of the mean trace from one end of the band to the other, in pixels."""
+        return float(self.travel(self.band[1]))
+
+    @cached_property
+    def redward(self) -> np.ndarray:
+        """The unit vector (x, y) along the traces, toward longer wavelengths."""
+        span = np.diff(self.mean_track(self.band))[:, 0]
+        return span / np.hypot(*span)
+
+    @property
+    def across(self) -> np.ndarray:
+        """The unit vector (x, y) at right angles to the traces, toward +x."""
+        x, y = self.redward * np.sign(self.redward[1])
+        return np.array([y, -x])
+
+    @cached_property
+    def central_lenslets(self) -> np.ndarray:
+        """The three nearest to the field's middle. Behind the slicer they lie side by side, one from each slit."""
+        x, y = self._middles - np.median(self._middles, axis=1, keepdims=True)
+        return np.argsort(np.abs(x) if self.sliced else np.hypot(x, y))[:3]
+
+    def neighbours(self, lenslet: int) -> np.ndarray:
+        """How far every trace lies from this one's, in pixels across it and toward its red end, as (2, lenslet)."""
+        return np.array([self.across, self.redward]) @ (self._middles - self._middles[:, lenslet, None])
+
+    @cached_property
+    def _middles(self) -> np.ndarray:
+        return self.positions(self.middle)
+
+    @cached_property
     def places(self) -> np.ndarray:
         """Detector x and y in the middle of the band, of shape (2, lens_y, lens_x)."""
-        return self.on_grid(self.positions(self.middle))
+        return self.on_grid(self._middles)
 
     def field(self) -> np.ndarray:
         """The psflet's field terms, up to second order in a lenslet's place, of shape (lenslet, term)."""
-        u, v = map(centred, self.positions(self.middle))
+        u, v = map(centred, self._middles)
         return np.stack([np.ones_like(u), u, v, 1.5 * u * u - 0.5, u * v, 1.5 * v * v - 0.5], axis=-1)
 
     def psflets(self, wavelength: np.ndarray) -> np.ndarray:

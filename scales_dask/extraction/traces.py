@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import fft, sparse
 
 from ..core.compiled import kernel
-from .bins import Bins, choose_bins
+from .bins import Bins, choose_bins, fitted_edges, with_guards
 from .coupling import couple
 from .kernels.memory import LINE, aligned
 from .kernels.splines import grid_size, offsets, reach_of, resized
@@ -24,7 +24,7 @@ MOST_SHARPENING = 0.1
 
 
 class Tables(NamedTuple):
-    """What the kernels know of the traces. Bins run in the order of rising detector y."""
+    """What the kernels know of the traces. Bins, with their guards, run in the order of rising detector y."""
 
     x: np.ndarray  # (lenslet, bin): the centre of the voxel's light
     y: np.ndarray
@@ -52,6 +52,12 @@ class Flexure(NamedTuple):
     shift: np.ndarray  # (x, y)
     turn: float = 0.0
 
+    def moved(self, xy: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        """Where points of the scan, with x and y along the first axis, now lie on a detector of this shape."""
+        centre = complex(shape[1] - 1, shape[0] - 1) / 2
+        turned = (xy[0] + 1j * xy[1] - centre) * np.exp(1j * np.radians(self.turn)) + centre
+        return np.stack([turned.real + self.shift[0], turned.imag + self.shift[1]])
+
 
 @dataclass(frozen=True)
 class Traces:
@@ -75,6 +81,11 @@ class Traces:
     def along(self) -> np.ndarray:
         """The unit vector (x, y) along the traces, toward +y."""
         return np.array([-self.across[1], self.across[0]])
+
+    @property
+    def first_in_band(self) -> int:
+        """How many of the tables' bins are guards before the band's first."""
+        return self.bins.guards[self.order][0]
 
     @property
     def lags(self) -> int:
@@ -145,15 +156,16 @@ def _turned(x: np.ndarray, y: np.ndarray, angle: float, height: int, width: int)
     return turned.reshape(2, *x.shape)
 
 
-def build_traces(part: xr.Dataset, bins: int | None) -> Traces:
+def build_traces(part: xr.Dataset, bins: int | None, guard_reach: tuple[float, float] = (0, 0)) -> Traces:
     optics = Optics.from_dataset(part)
-    return _tabulate(optics, choose_bins(optics, bins))
+    return _tabulate(optics, with_guards(choose_bins(optics, bins), optics, guard_reach))
 
 
 def _tabulate(optics: Optics, bins: Bins) -> Traces:
     first_y, last_y = optics.mean_track(optics.band)[1]
     order = slice(None, None, 1 if last_y > first_y else -1)
-    edges, centres = bins.edges[order], bins.centres[order]
+    edges = fitted_edges(optics, bins)[order]
+    centres = (edges[1:] + edges[:-1]) / 2
     at_edges = optics.positions(edges)
     at_centres = (at_edges[..., 1:] + 4 * optics.positions(centres) + at_edges[..., :-1]) / 6  # Simpson's rule
     spans = np.diff(at_edges)
@@ -175,7 +187,11 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     tables = Tables(x, y, edge_x, edge_y, lean, terms, stamp_table, profile_table, reach, width, band)
     dx, dy = ((edge[:, -1] - edge[:, 0]).mean() for edge in (edge_x, edge_y))
     across = np.array([dy, -dx], float) / np.hypot(dx, dy)
-    links, lengths = couple(edge_x, edge_y, optics, across[0]), np.hypot(*spans).mean(axis=0)
+    # Guards touch the next trace's, but what passes between them dies out long before a trace's other end.
+    first = bins.guards[order][0]
+    in_band = np.s_[:, first : first + len(bins.edges)]
+    links = couple(np.ascontiguousarray(edge_x[in_band]), np.ascontiguousarray(edge_y[in_band]), optics, across[0])
+    lengths = np.hypot(*spans).mean(axis=0)
     pairs = zip(optics.psflets(edges[1:-1])[:, 0], lengths[1:], strict=True)
     sharpening = np.array([_sharpening(psflet, length, optics.steps) for psflet, length in pairs], np.float32)
     return Traces(optics, bins, order, across, np.arange(len(x)), tables, links, sharpening, np.zeros(2))

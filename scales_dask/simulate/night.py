@@ -93,16 +93,18 @@ class Night:
         glow: float = 1.0,
         lamp: float = 1.0,
         line_width: float = 0.0,
+        thermal: np.ndarray | None = None,
     ) -> list[RawFile]:
         """Monochromator frames at these wavelengths in µm, with a line that is `line_width` pixels wide.
 
-        `glow` and `lamp` scale the usual thermal background and brightness.
+        `glow` and `lamp` scale the usual thermal background and brightness. A `thermal` image replaces the former.
         """
         optics, level = self._spectrograph, self.detector.well / reads
-        thermal = glow * level * (0.004 + optics.image(lambda w: optics.even(0.012)(w) * (w / optics.band[1]) ** 3))
-        thermal, flux = thermal + self.stray_light, 1.6 * level * lamp
+        if thermal is None:
+            thermal = glow * level * (0.004 + optics.image(lambda w: optics.even(0.012)(w) * (w / optics.band[1]) ** 3))
+        unlit, flux = thermal + self.stray_light, 1.6 * level * lamp
         return [
-            self.write("scan", thermal + optics.monochromatic(w, flux, line_width), reads, wavelength=float(w))
+            self.write("scan", unlit + optics.monochromatic(w, flux, line_width), reads, wavelength=float(w))
             for w in (np.linspace(*optics.band, 14) if wavelengths is None else wavelengths)
         ]
 

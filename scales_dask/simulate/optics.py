@@ -38,6 +38,7 @@ class Optics:
     shape: tuple[int, int] = (256, 256)  # the detector's (y, x)
     lenslets: tuple[int, int] | None = None  # low resolution; by default as many as have whole traces
     pitch: float = 19.2  # between lenslets, or between the spots of a slit
+    row_pitch: float | None = None  # between rows of lenslets, if that is not `pitch`
     shear: float = 0.002  # of x along y
     rotation: float | None = None  # of the whole pattern; by default 0.4, or 0.03 behind the slicer
     distortion: float = 0.001  # cubic; the outward stretch at the middle of the detector's longer side
@@ -154,7 +155,7 @@ class Optics:
         """Where the middles of the traces would lie in perfect optics, from the detector's centre."""
         row, column = np.indices(self.grid)
         if not self.sliced:
-            return (column - column.mean()) * self.pitch, (row - row.mean()) * self.pitch
+            return (column - column.mean()) * self.pitch, (row - row.mean()) * (self.row_pitch or self.pitch)
         slit, turn = np.divmod(np.argsort(np.ravel(SLICER_COLUMNS))[column], len(SLICER_COLUMNS[0]))
         spot = turn * SLICER_ROWS + row
         return (spot - spot.mean() + np.take(self.stagger, slit) / 3) * self.pitch, (slit - 1) * _SLIT_GAP

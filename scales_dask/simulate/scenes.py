@@ -11,7 +11,6 @@ from .seeds import generator
 
 _RESOLUTION = 0.0206  # λ/D of a 10 m telescope, in arcseconds for each µm
 _SKY_LINES = ((0.17, 0.35), (0.33, 0.6), (0.58, 0.25), (0.8, 0.45))  # place in the band, and height
-_EMISSIVITY = 0.12  # of the telescope
 _AIRGLOW = 0.15  # the share of the real sky that is not thermal
 
 
@@ -31,6 +30,7 @@ class Scene:
     strehl: float = 1.0  # scales the cores of the star and the planet; what they lose goes to their halos
     airmass: float | None = None  # with one, the real atmosphere glows and absorbs; without, the sky is made up
     water: float = 1.0  # the depth of the atmosphere's bands over those of the table
+    emissivity: float = 0.12  # of the telescope; a higher one weakens the sky's features
 
     @property
     def planet_offset(self) -> tuple[float, float]:
@@ -68,7 +68,8 @@ class Scene:
             sky = 0.55 + 0.6 * place**2 + sum(height * _bump(place, at, 0.035) for at, height in _SKY_LINES)
             return self.sky * sky + sources
         passed, widths = atmosphere.transmission(self.airmass * self.water), np.reshape(step, (-1, 1, 1))
-        glow = _thermal(passed) / _averaged(_thermal(atmosphere.transmission()), sum(band) / 2, np.ptp(band))
+        usual = _averaged(_thermal(atmosphere.transmission(), self.emissivity), sum(band) / 2, np.ptp(band))
+        glow = _thermal(passed, self.emissivity) / usual
         sky = _AIRGLOW + (1 - _AIRGLOW) * _averaged(glow, wavelength, widths)
         return self.sky * sky + sources * _averaged(passed, wavelength, widths)
 
@@ -82,9 +83,9 @@ def stray_light(shape: tuple[int, int], seed: object = 0) -> np.ndarray:
     return light / light.mean()
 
 
-def _thermal(passed: np.ndarray) -> np.ndarray:
+def _thermal(passed: np.ndarray, emissivity: float) -> np.ndarray:
     """The glow of the air and the telescope, each of which emits as much as it absorbs."""
-    return (1 - (1 - _EMISSIVITY) * passed) * atmosphere.thermal_light()
+    return (1 - (1 - emissivity) * passed) * atmosphere.thermal_light()
 
 
 def _averaged(table: np.ndarray, wavelength: np.ndarray | float, width: ArrayLike) -> np.ndarray:

@@ -10,7 +10,7 @@ from scales_dask.core import flags
 from scales_dask.extraction.blocks import Setup
 from scales_dask.extraction.curvature import smoothed
 from scales_dask.extraction.kernels import cuts as kept
-from scales_dask.extraction.optimal import explained, fit_cuts, fit_tiles, model_rows
+from scales_dask.extraction.optimal import fit_cuts, fit_tiles, model_rows
 from scales_dask.extraction.rebin import USABLE_CUT, Spectra, optimal_spectra
 from scales_dask.extraction.traces import Flexure
 from scales_dask.extraction.weights import Offsets, as_tile, weigh
@@ -46,7 +46,7 @@ def profile(traces, i, y):
 
 def test_each_row_is_the_solution_of_its_tridiagonal_system(bench, tile):
     traces, image = traces_of(bench), weigh([tile], WINDOW)
-    (first_row, values), (model, mimic), gain = fit_cuts(image, traces, 0.0, PRIOR), model_rows(image, traces, PRIOR), 0
+    (first_row, values), (model, mimic) = fit_cuts(image, traces, 0.0, PRIOR), model_rows(image, traces, PRIOR)
     for y, data, weight in zip(range(WINDOW.y0, WINDOW.y1), image.data, image.weight, strict=True):
         rows = np.clip(y - first_row, 0, values.shape[2] - 1)
         found = values[np.arange(len(values)), :, rows]
@@ -63,9 +63,6 @@ def test_each_row_is_the_solution_of_its_tridiagonal_system(bench, tile):
         for painted, row in ((model, data), (mimic, np.ones_like(data))):
             expected = inverse @ (design * weight @ row) @ design
             np.testing.assert_allclose(painted[y - WINDOW.y0], expected, atol=2e-3 * np.abs(expected).max())
-        gain += amplitude @ (design * weight @ data)
-    gains, _ = explained(image, traces, np.array([(3.0, 0.0), SHIFT]), PRIOR)
-    assert gains[1] == pytest.approx(gain, rel=0.01) and gains[0] < 0.5 * gain
 
 
 def test_tiles_give_the_cuts_of_their_weighed_image_and_mark_saturation(bench, tile):

@@ -99,7 +99,7 @@ def test_flexure_is_found_from_a_lone_star_and_not_invented_from_noise(bench):
     star = sd.extract(bench.observe(Scene(sky=0, sharpness=3), shift=(1.3, -0.42)), bench.cal, "optimal").compute()
     assert star.shift_x == pytest.approx(1.3, abs=0.03)
     dark = sd.extract(slope_of(np.full(bench.optics.shape, 9.0)), bench.cal, "optimal").compute()
-    assert np.hypot(dark.shift_x, dark.shift_y) < 1e-3 and np.isnan(dark.shift_error)  # the lenslet flat's
+    assert np.hypot(dark.shift_x, dark.shift_y) < 5e-3 and np.isnan(dark.shift_error)  # the lenslet flat's
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -65,7 +65,7 @@ def test_the_gap_between_two_traces_does_not_pass_for_a_feature_of_the_sky():
         slope = bench.observe(lambda w, each=brightness: bench.optics.even(2000)(w)[:, None, None] * each)
         cube = sd.extract(slope, bench.cal, "optimal").compute()
         np.testing.assert_allclose([cube.shift_x, cube.shift_y], 0, atol=0.05)
-        assert np.isnan(cube.drift_error)
+        assert cube.drift_error < 0.05
 
 
 def test_the_sky_is_followed_where_light_beyond_the_band_favours_a_nearer_place():
@@ -82,25 +82,25 @@ def test_they_are_measured_in_medium_resolution():
 
 
 @pytest.mark.parametrize("light", [Scene(), Scene(sky=0, star=3000)], ids=["made-up lines", "smooth"])
-def test_without_the_atmospheres_features_the_drift_is_said_to_be_unknown(wide, light):
+def test_without_the_atmospheres_features_unmoved_traces_stay(wide, light):
     cube = sd.extract(wide.observe(light), wide.cal, "optimal").compute()
-    assert np.isnan(cube.drift_error) and np.hypot(cube.shift_x, cube.shift_y) < 0.02
-    assert cube.verdict == "good" and "drift along the traces is unknown" in cube.verdict_reasons.item()
+    assert cube.drift_error < 0.05 and np.hypot(cube.shift_x, cube.shift_y) < 0.02
+    assert (cube.verdict, cube.verdict_reasons) == ("good", "")
 
 
 @pytest.mark.parametrize("shift", [(3.3, -1.07), (6.2, -2), (1.5, 5)])
-def test_a_smooth_spectrum_shows_which_trace_is_which_but_not_the_wavelengths(bench, shift):
+def test_a_smooth_spectrum_is_placed_by_the_bands_edges_as_well_as_by_a_given_shift(bench, shift):
     light = stars(bench.optics)
-    cube = judged(bench.observe(light, shift=shift), bench.cal, "the traces have moved by")
-    assert np.hypot(cube.shift_x - shift[0], cube.shift_y - shift[1]) < 1
-    given = sd.extract(bench.observe(light, shift=shift), bench.cal, shift=shift).compute()
-    assert float(abs(given.flux / bench.truth(light, given) - 1).median()) < 0.02
+    for given in (None, shift):
+        cube = sd.extract(bench.observe(light, shift=shift), bench.cal, shift=given).compute()
+        assert np.hypot(cube.shift_x - shift[0], cube.shift_y - shift[1]) < 0.08
+        assert float(abs(cube.flux / bench.truth(light, cube) - 1).median()) < 0.02
 
 
 @pytest.mark.parametrize(
     ("shift", "options", "words"),
     [
-        ((0.2, -0.6), {"skip": "drift"}, "the sky's spectrum lies 0.6"),
+        ((0.2, -0.6), {"skip": "drift"}, "the spectrum lies 0.6"),
         ((0.6, 0.2), {"skip": "FLEXURE"}, "beside the shift that was used"),
         ((6.3, 2.1), {"shift": (0, 0)}, "light lies where the scan has no trace"),
     ],

@@ -122,3 +122,12 @@ def test_the_scan_gives_the_lenslet_flat_and_its_error():
     ratio = flat / (optics.throughput[live, None] * (1 + tilt[live, None] * places))
     scatter = np.sqrt(ratio.var(axis=0).mean())
     assert scatter < 0.004 and 0.7 < part.lens_flat_error / scatter < 1.4 and abs(ratio.mean() - 1) < 0.003
+
+
+@pytest.mark.parametrize(("width", "scatter"), [(0.4, 0.0), (0.5, 0.01), (0.6, 0.0)])
+def test_narrow_spots_are_followed_though_they_fall_on_the_pixels_differently(width, scatter):
+    optics = Optics(
+        spot=Spot(width, wings=0.03), throughput_scatter=scatter, lenslets=(20, 20) if width > 0.5 else None
+    )
+    part, left_out = measured(scan_of(optics))
+    assert not left_out and part.psflet_fwhm < 2 and part.trace_length == pytest.approx(optics.length, abs=0.3)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import flags
 from ...core.compiled import inline, kernel
-from ...core.vectors import LANES, Mask, Vector, at_least, at_most, load, prefetch, store, total, vector, where
+from ...core.vectors import LANES, Mask, Vector, at_least, at_most, load, prefetch, store, vector, where
 from . import profiles
 from .profiles import Sampling
 from .strips import Source, fetch, rows_of, take
@@ -60,39 +60,33 @@ class Work(NamedTuple):
 def fit_strips(
     source: Source,
     tracks: Tracks,
-    shifts: np.ndarray,
+    dx: float,
+    dy: float,
     stripes: float,
     prior: float,
     work: Work,
     cuts: Cuts,
     models: np.ndarray,
-    gains: np.ndarray,
-) -> float:
-    """Add each shift's fall in χ² to `gains`, and return the number of cuts at the last.
+) -> None:
+    """Fit the traces, shifted by (dx, dy), and fill `cuts` and `models` unless they are empty.
 
-    `cuts` and `models` are filled unless they are empty. The latter are the light of the cuts that fit the image, and
-    of those that would fit an image of ones.
+    The models are the light of the cuts that fit the image, and of those that would fit an image of ones.
     """
-    made = 0.0
-    for trial in range(len(shifts)):
-        made, dx, dy = 0.0, shifts[trial, 0], shifts[trial, 1] - source.window.y0
-        for top in range(0, rows_of(source), LANES):
-            count = _list_crossing(tracks, top - dy, work)
-            saturates = count > 0 and take(source, top, work.sampling)
-            number, gain = _fit_strip(source, tracks, top, count, dx, top - dy, prior, work)
-            _hand_over(source, tracks, top, count, stripes, work, cuts, models)
-            for n in range(count if saturates and cuts.values.size else 0):
-                _mark_saturated(work.strip[n], tracks.order[work.crossing[n]], top, source, work.sampling, cuts)
-            made, gains[trial] = made + number, gains[trial] + gain
-    return made
+    for top in range(0, rows_of(source), LANES):
+        y = top - (dy - source.window.y0)
+        count = _list_crossing(tracks, y, work)
+        saturates = count > 0 and take(source, top, work.sampling)
+        _fit_strip(source, tracks, top, count, dx, y, prior, work)
+        _hand_over(source, tracks, top, count, stripes, work, cuts, models)
+        for n in range(count if saturates and cuts.values.size else 0):
+            _mark_saturated(work.strip[n], tracks.order[work.crossing[n]], top, source, work.sampling, cuts)
 
 
 @inline
 def _fit_strip(
     source: Source, tracks: Tracks, top: int, count: int, dx: float, y: float, prior: float, work: Work
-) -> tuple[float, float]:
-    """The rows from `top`, which is `y` to the tracks. Returns the number of cuts, and the fall in χ²."""
-    made, gain = vector(0), vector(0)
+) -> None:
+    """The rows from `top`, which is `y` to the tracks."""
     for i in range(0 if top else len(work.bin)):
         work.bin[i] = 0
     _clear(work)
@@ -108,13 +102,12 @@ def _fit_strip(
         prefetch(work.sampling.field, (tracks.order[work.crossing[min(n + 2, count - 1)]], 0))
         profiles.sum_terms(i, int(own[_BIN, 0]), int(own[_BIN, LANES - 1]), work.sampling)
         fetch(source, top + LANES, n, count)
-        made += _place(n, source.window.x1 - source.window.x0, work)
+        _place(n, source.window.x1 - source.window.x0, work)
         profiles.sum_cuts(n, work.sampling, own)
-        gain += _eliminate(own, prior, work.last)
+        _eliminate(own, prior, work.last)
     _clear(work)
     for n in range(count - 1, -1, -1):
         _substitute(work.strip[n], work.last)
-    return total(made), total(gain)
 
 
 @inline
@@ -197,7 +190,7 @@ def _pass(last: np.ndarray, crosses: Mask, x: Vector, beyond: Vector) -> tuple[M
 
 
 @inline
-def _place(n: int, columns: int, work: Work) -> Mask:
+def _place(n: int, columns: int, work: Work) -> None:
     """Which of a trace's cuts are made, and where their profiles are to be sampled."""
     own, weights, places = work.strip[n], work.sampling.weights, work.sampling.places
     steps, width = work.sampling.steps, profiles.width_of(work.sampling)
@@ -223,7 +216,6 @@ def _place(n: int, columns: int, work: Work) -> Mask:
     store(weights, (1, 0), 2 / 3 - t * t * (1 - 0.5 * t))
     store(weights, (2, 0), 2 / 3 - s * s * (1 - 0.5 * s))
     store(weights, (3, 0), t * t * t * (1 / 6))
-    return made
 
 
 @inline
@@ -233,8 +225,8 @@ def _floor(x: Vector) -> Vector:
 
 
 @inline
-def _eliminate(own: np.ndarray, prior: float, last: np.ndarray) -> Vector:
-    """Take the cuts to the left out of a trace's equations, in both fits. Returns the fall in χ² that it adds."""
+def _eliminate(own: np.ndarray, prior: float, last: np.ndarray) -> None:
+    """Take the cuts to the left out of a trace's equations, in both fits."""
     made = load(own, (_LEFT, 0)) > 0
     for fit in range(_EVEN, -1, -_EVEN):
         diagonal, link = (
@@ -247,7 +239,6 @@ def _eliminate(own: np.ndarray, prior: float, last: np.ndarray) -> Vector:
         for side in range(fit, fit + (1 if fit else 2)):
             _settle(own, side, load(own, (side, 0)) - multiplier * load(last, (side, 0)), last, made)
         store(own, (_SPREAD if fit else _PLAIN, 0), made / diagonal)
-    return load(own, (_PULL, 0)) * inverse * load(own, (_PULL, 0))
 
 
 @inline

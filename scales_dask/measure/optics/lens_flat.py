@@ -7,13 +7,16 @@ from astropy.stats import mad_std
 from ...calibration.parts import Parts
 from ...core import flags
 from ...core.errors import InputError, warn
-from ...core.variables import CUBE, IMAGE, labelled
+from ...core.variables import CUBE, IMAGE, SLOPE_TYPES, labelled
 from ...extraction.blocks import Setup
 from ...extraction.extract import extract_with
 from ...extraction.options import ExtractOptions
 from ...extraction.psflet import spectral_basis
+from ...extraction.traces import Flexure
+from ...extraction.weights import as_tile
 from ...instrument.labels import exposures_of, with_labels
 from ..mean_slope import mean_slope
+from .passband import passband_from
 from .tracks import shrunk_fit
 
 TERMS = 4
@@ -66,4 +69,8 @@ def measure_lens_flat(slopes: list[xr.Dataset], parts: Parts) -> xr.Dataset:
     variables = {"lens_flat": (("flat_term", *CUBE[1:]), flat), "lens_flat_master": (IMAGE, master.rate.values)}
     attrs = {"optics": optics.identity, "throughput_scatter": scatter, "lens_flat_error": float(error)}
     attrs |= {name: float(cube[name]) for name in ("shift_x", "shift_y", "turn")}
-    return labelled(xr.Dataset(variables, attrs=attrs))
+    attrs["drift_error"] = drift_error = float(np.nan_to_num(cube.drift_error))
+    flexure = Flexure(np.array([attrs["shift_x"], attrs["shift_y"]]), float(cube.turn))
+    image = as_tile(0, *(master[name].values for name in SLOPE_TYPES))
+    passband = passband_from(image, setup.traces.optics, setup.trace_model.passband, flexure, drift_error)
+    return labelled(xr.Dataset(variables, attrs=attrs | passband.attrs))

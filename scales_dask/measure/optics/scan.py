@@ -18,7 +18,9 @@ from ...calibration.matching import POOR_TRACKS, covers_band
 from ...calibration.parts import Parts
 from ...core.errors import InputError, warn
 from ...core.variables import ATTRS, CUBE, IMAGE, labelled
+from ...extraction.passband import Passband, nominal_passband
 from ...extraction.psflet import Optics, spectral_basis
+from ...extraction.traces import Flexure
 from ...extraction.weights import as_tile, weigh
 from ...instrument.labels import exposures_of
 from ...instrument.modes import MODES, Mode
@@ -26,6 +28,7 @@ from . import lattice, slits
 from .frames import Frame, as_frame, masters_of, spots_of, thermal_background, wavelength_of
 from .grid import SpotGrid, on_detector
 from .line_width import without_line
+from .passband import passband_from
 from .psflets import choose_radius, choose_steps, first_guess, fit_psflet
 from .spot_fit import SpotFit, SpotModel, measure_spots
 from .spots import SIGMA_TO_FWHM, ScanError, Spots
@@ -96,7 +99,8 @@ def _measure(masters: dict[float, xr.Dataset], mode: Mode, shape: tuple[int, int
             for frame, model in zip(frames, models, strict=True)
         ]
         sums = reduce(delayed(np.add), (result[1] for result in passes))
-        *results, background = dask.persist(*(result[0] for result in passes), delayed(_mean)(sums, background))
+        *results, sums = dask.persist(*(result[0] for result in passes), sums)
+        background = delayed(_mean)(sums, background).persist()
         measured: tuple[SpotFit, ...] = dask.compute(*results)
         tracks = fit_tracks(np.array([frame.xy for frame in measured]), sites, wavelengths, mode.band)
         optics = replace(optics, tracks=tracks.terms)
@@ -114,7 +118,8 @@ def _measure(masters: dict[float, xr.Dataset], mode: Mode, shape: tuple[int, int
         warn(
             f"{name}: it covers only {low_end:.3f} to {high_end:.3f} µm, so other bins are flagged; scan the whole band"
         )
-    return _as_part(optics, tracks, wavelengths, measured).assign_attrs(line_width=line_width)
+    passband = delayed(_thermal_passband)(sums, delayed(optics, traverse=False)).compute()
+    return _as_part(optics, tracks, wavelengths, measured).assign_attrs(passband.attrs, line_width=line_width)
 
 
 def _pass(slope: Frame, background: np.ndarray, model: SpotModel) -> tuple:
@@ -123,6 +128,14 @@ def _pass(slope: Frame, background: np.ndarray, model: SpotModel) -> tuple:
 
 def _mean(sums: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     return np.divide(sums[0], sums[1], out=otherwise.copy(), where=sums[1] > 0)
+
+
+def _thermal_passband(sums: np.ndarray, optics: Optics) -> Passband:
+    """The scan's thermal light lies where its spots do, so it shows the filter's edges at known wavelengths."""
+    weighted, weight = sums
+    variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    image = as_tile(0, weighted * variance, variance, np.zeros(weight.shape))
+    return passband_from(image, optics, nominal_passband(optics), Flexure(np.zeros(2)), 0.0)
 
 
 def _require_enough(count: int) -> None:

@@ -11,6 +11,7 @@ SMOOTHING = 1.3  # pixels
 REACH = 6  # of a stamp; spots lie at least 18 pixels apart
 SATURATED = 0.85  # of the spots; the others must show the psflet's core
 FAINTEST = 0.15  # of a typical spot
+FLUX_WINDOW = 2.0  # the least σ, in pixels: in a narrower one a spot's flux depends on its place within a pixel
 SIGMA_TO_FWHM = 2.355
 
 
@@ -64,11 +65,13 @@ def find_spots(image: np.ndarray, noise: float, saturated: np.ndarray) -> Spots:
         offset = np.clip(offset + 2 * (weighted * distance).sum(axis=-1) / flux, -3, 3)
         width = float(np.sqrt(np.clip(2 * np.median((weighted * distance**2).sum(axis=-1) / flux), 0.4, 16)))
     xy = centres + offset
+    window = np.exp(-0.5 * ((pixels - offset[:, :, None]) / max(width, FLUX_WINDOW)) ** 2)
+    flux = np.einsum("nyx,ny,nx->n", squares, window[:, 1], window[:, 0], optimize=True)
     margin = BORDER + 2 * width
     whole = ((xy > margin) & (xy < np.array(image.shape[::-1]) - 1 - margin)).all(axis=1)
     few, full = np.s_[:: 1 + len(xy) // 500], saturated[centres[:, 1], centres[:, 0]].mean() > SATURATED
     moments = _moments(squares[few], offset[few], width)
-    return Spots(xy, flux[:, 0] / np.median(flux[:, 0]), whole, SIGMA_TO_FWHM * width, float(typical), moments, full)
+    return Spots(xy, flux / np.median(flux), whole, SIGMA_TO_FWHM * width, float(typical), moments, full)
 
 
 def _peaks(image: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,70 @@
+"""The traces' place: what a frame shows, weighed against how far traces usually move.
+
+Traces repeat every six pixels across themselves, so a frame allows a few tracks, and on each a likelihood of the drift
+along it. Most motions have no favourite direction. So traces that have not moved across, which is always easy to
+measure, have probably not moved along either, and it takes clear evidence to move them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# The prior is a sum of Gaussians about the expected place: each one's chance, and its width across and along, in pixels.
+MOTIONS = {
+    "none": (0.55, 0.02, 0.02),
+    "flexure": (0.2, 0.3, 0.3),
+    "another night": (0.12, 1.5, 1.5),
+    "another configuration": (0.12, 5.0, 5.0),
+    "the disperser alone": (0.01, 0.02, 2.0),
+}
+SURE_DRIFT, USELESS_DRIFT = 0.25, 1.0  # pixels along the traces: an eighth of a bin, and half of one
+CREDIBLE = 0.95  # the error is half the radius that holds this share of the posterior, as for a Gaussian
+
+
+class Track(NamedTuple):
+    """Places in line with the traces. All distances are from the expected place, in pixels."""
+
+    across: float
+    across_error: float
+    drifts: np.ndarray  # evenly spaced, toward the red
+    log_likelihood: np.ndarray
+
+
+class Place(NamedTuple):
+    track: int
+    drift: float
+    error: float  # which allows for every other place that the frame leaves open, on any track
+
+
+def likeliest_place(tracks: Sequence[Track], expected_error: float = 0.0) -> Place:
+    """The median of the posterior on the likeliest track. The expected place has this error along the traces.
+
+    Up to SURE_DRIFT that error is a zero point, which all exposures share. To mend it in those that happen to show it
+    would only set them apart from the others, so it counts in the place's error alone.
+    """
+    posteriors = _posteriors(tracks, np.sqrt(max(expected_error**2 - SURE_DRIFT**2, 0)))
+    best = int(np.argmax([each.sum() for each in posteriors]))
+    drift = _quantile(tracks[best].drifts, posteriors[best], 0.5)
+    distances = [np.hypot(track.across - tracks[best].across, track.drifts - drift) for track in tracks]
+    radius = _quantile(np.concatenate(distances), np.concatenate(_posteriors(tracks, expected_error)), CREDIBLE)
+    return Place(best, drift, radius / 2)
+
+
+def _posteriors(tracks: Sequence[Track], expected_error: float) -> list[np.ndarray]:
+    logarithms = [track.log_likelihood + _log_prior(track, expected_error) for track in tracks]
+    highest = max(each.max() for each in logarithms)
+    return [np.exp(each - highest) for each in logarithms]
+
+
+def _log_prior(track: Track, expected_error: float) -> np.ndarray:
+    chances, across, along = np.transpose(list(MOTIONS.values()))
+    across, along = across**2 + track.across_error**2, along**2 + expected_error**2
+    exponents = track.across**2 / across + track.drifts[:, None] ** 2 / along
+    return np.logaddexp.reduce(np.log(chances / np.sqrt(across * along)) - exponents / 2, axis=1)
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return float(np.interp(share * weights.sum(), below, values[order]))
