@@ -82,10 +82,10 @@ def with_guards(bins: Bins, optics: Optics, reach: tuple[float, float]) -> Bins:
     """With guards as far as the light reaches, in the room before the next trace in line. The red end comes first."""
     sideways, onward = optics.neighbours(optics.central_lenslets[0])
     in_line = (np.abs(sideways) < optics.fwhm) & (onward > 0)
-    room = int(np.clip((onward[in_line].min(initial=1e6) - optics.length) / bins.width + 0.25, 0, None))
-    blue, red = (int(np.ceil(each / bins.width - 0.2)) for each in reach)
-    while blue + red > room:
+    room = max(onward[in_line].min(initial=np.inf) - optics.length, 0)
+    blue, red = reach
+    while blue + red > room + 0.5:
         blue, red = (blue - 1, red) if blue >= red else (blue, red - 1)
-    return replace(
-        bins, guards=(blue, red), guarded=(min(reach[0], blue * bins.width), min(reach[1], red * bins.width))
-    )
+    # The light falls off steeply, so even a short reach takes two bins.
+    counts = [int(min(pixels, max(2, np.ceil(pixels / bins.width)))) for pixels in (blue, red)]
+    return replace(bins, guards=(counts[0], counts[1]), guarded=(blue, red))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The prior is a sum of Gaussians about the expected place: each one's chance, and its width across and along, in pixels.
+# The prior is a sum of Gaussians about the expected place. Each has a chance, and widths across and along in pixels.
 MOTIONS = {
     "none": (0.55, 0.02, 0.02),
     "flexure": (0.2, 0.3, 0.3),

@@ -88,12 +88,11 @@ def test_a_move_along_the_traces_alone_is_followed_in_every_band(band, distance)
 
 def test_a_star_and_its_sky_are_placed_alike_and_leave_no_sky(band):
     scenes = in_band(band, WARM_STAR), in_band(band, WARM_SKY)
-    star, sky = (
-        sd.extract(band.observe(each, seed), band.cal, bounds="none").compute() for seed, each in enumerate(scenes)
-    )
+    linear = {"bounds": "none", "skip": "lines"}  # so that only the places can leave any
+    star, sky = (sd.extract(band.observe(each, seed), band.cal, **linear).compute() for seed, each in enumerate(scenes))
     assert miss(star, (sky.shift_x, sky.shift_y)) < 0.03 and star.verdict == sky.verdict == "good"
     left = sd.subtract_sky(star, sky)
-    alone = sd.extract(band.observe(replace(scenes[0], sky=0), 2), band.cal, bounds="none", shift=(0, 0)).compute()
+    alone = sd.extract(band.observe(replace(scenes[0], sky=0), 2), band.cal, shift=(0, 0), **linear).compute()
     pulls = (left.flux - alone.flux) / left.variance**0.5
     assert float(abs(pulls[2:-2].median(["lens_y", "lens_x"])).max()) < 0.5
 
@@ -185,8 +184,8 @@ def test_light_beyond_the_band_stays_out_of_the_end_bins(laboratory, method):
 
 def test_a_sharp_filter_gets_no_guard_bins_and_a_soft_one_no_more_than_fit(bench, band):
     assert Setup(*parts_of(bench.cal)).traces.bins.guards == (0, 0)
-    guards = Setup(*parts_of(band.cal)).traces.bins.guards
-    assert all(guards) == (band.optics.spill > 0) and sum(guards) <= 3  # 6 pixels lie between two traces
+    guarded = Setup(*parts_of(band.cal)).traces.bins.guarded
+    assert all(guarded) == (band.optics.spill > 0) and sum(guarded) <= 6  # 6 pixels lie between two traces
 
 
 def test_a_laboratory_night_is_placed_from_its_raw_files(tmp_path):

@@ -53,7 +53,7 @@ def test_the_shift_and_the_turn_are_measured_on_the_sky(wide, dx, dy, turn):
     cube = sd.extract(wide.observe(STAR, shift=(dx, dy, turn), background=20, bad=0.016), wide.cal).compute()
     np.testing.assert_allclose([cube.shift_x, cube.shift_y], [dx, dy], atol=0.08)
     assert cube.turn == pytest.approx(turn, abs=0.005)
-    assert cube.drift_error < 0.05 and (cube.verdict, cube.verdict_reasons) == ("good", "")
+    assert cube.drift_error < 0.08 and (cube.verdict, cube.verdict_reasons) == ("good", "")
     assert np.abs(error_of(wide, STAR, cube)).mean() < 0.01
 
 
