@@ -12,7 +12,7 @@ from scales_dask.calibration.parts import CalibrationPart
 from scales_dask.core import flags
 from scales_dask.extraction.blocks import Setup
 from scales_dask.extraction.chi2 import upper_bounds
-from scales_dask.extraction.optimal import fit_cuts
+from scales_dask.extraction.optimal import fit_rows
 from scales_dask.extraction.rebin import optimal_spectra
 from scales_dask.extraction.weights import as_tile, weigh
 from scales_dask.measure.optics.lens_flat import measure_lens_flat
@@ -103,7 +103,7 @@ def bounded_system(slope, cal, cube):
     setup = Setup(*parts_of(cal), None)
     traces = setup.traces
     image = weigh([as_tile(0, slope.rate.values - cube.background.item(), slope.variance.values, slope.dq.values)])
-    optimal = optimal_spectra(fit_cuts(image, traces, 0.0, 1e-12), traces)
+    optimal = optimal_spectra(fit_rows(image, traces, 0.0, 1e-12), traces)
     upper = upper_bounds(optimal.spectra, traces)[traces.order] / setup.throughput(traces.lenslets)
     data = (slope.rate.values.ravel() - cube.background.item()) * root
     return sparse.diags_array(root) @ matrix, data, traces.optics.on_grid(upper).ravel()

@@ -11,7 +11,7 @@ from ..core import robust
 from ..core.compiled import kernel
 from ..core.verdict import Finding, graded
 from ..instrument.geometry import CHANNELS
-from .gaps import CELL, COUNT, LIGHT, NOISE, PRECISION, PULL, SQUARES, Gaps
+from .gaps import CELL, COUNT, LIGHT, NOISE, PRECISION, SQUARES, WEIGHTED_SUM, Gaps
 from .stripes import row_offsets, shrunk
 from .weights import Offsets
 from .wings import wing_terms
@@ -34,24 +34,28 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
 
     Each band but the last has whole cells.
     """
-    pull, precision = (np.concatenate([band.segments[quantity] for band in bands]) for quantity in (PULL, PRECISION))
-    (height, cells), width = pull.shape, bands[0].columns.shape[1]
+    weighted_sum, precision = (
+        np.concatenate([band.segments[quantity] for band in bands]) for quantity in (WEIGHTED_SUM, PRECISION)
+    )
+    (height, cells), width = weighted_sum.shape, bands[0].columns.shape[1]
     light = np.concatenate([_in_cells(band.segments[LIGHT]) for band in bands]) / CELL**2
     channel = np.minimum((np.arange(cells) + 0.5) * CELL * CHANNELS // width, CHANNELS - 1).astype(int)
     by_channel, terms = np.eye(CHANNELS, dtype=np.float32)[channel], wing_terms(light)
     # The channels' offsets are steps, which would spoil the surface unless they are fitted with it.
     terms = np.concatenate([terms, np.broadcast_to(by_channel.T[:, None], (CHANNELS, *light.shape))], dtype=float)
-    rows, left, belief = np.zeros((height, CHANNELS), np.float32), pull.copy(), None
+    rows, left, prior_precision = np.zeros((height, CHANNELS), np.float32), weighted_sum.copy(), None
     ends = np.searchsorted(channel, np.arange(CHANNELS + 1))
     for final in (False, True):
-        surface, wings, steps, variance, belief = _fit_smooth(_in_cells(left), _in_cells(precision), terms, belief)
+        surface, wings, steps, variance, prior_precision = _fit_smooth(
+            _in_cells(left), _in_cells(precision), terms, prior_precision
+        )
         fitted = surface + wings + steps[channel]
-        _subtract(pull, precision, fitted, 0 * rows, ends, left)
+        _subtract(weighted_sum, precision, fitted, 0 * rows, ends, left)
         rows, row_variance = row_offsets(left @ by_channel, precision @ by_channel)
-        _subtract(pull, precision, fitted, rows, ends, left)
+        _subtract(weighted_sum, precision, fitted, rows, ends, left)
         if not final:
-            _distrust_outliers(pull.ravel(), precision.ravel(), left.ravel())
-            _subtract(pull, precision, 0 * fitted, rows, ends, left)
+            _distrust_outliers(weighted_sum.ravel(), precision.ravel(), left.ravel())
+            _subtract(weighted_sum, precision, 0 * fitted, rows, ends, left)
     columns = _column_offsets(bands, fitted, rows, ends)
 
     lit = _lit(light)
@@ -83,23 +87,28 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
 
 @kernel
 def _subtract(
-    pull: np.ndarray, precision: np.ndarray, smooth: np.ndarray, rows: np.ndarray, ends: np.ndarray, left: np.ndarray
+    weighted_sum: np.ndarray,
+    precision: np.ndarray,
+    smooth: np.ndarray,
+    rows: np.ndarray,
+    ends: np.ndarray,
+    left: np.ndarray,
 ) -> None:
-    """The pull that is `left` without a level in each cell and an offset in each row of the channels between `ends`."""
-    for y in range(len(pull)):
+    """The weighted sum that is `left` without each cell's level and each row's offset. `ends` part the channels."""
+    for y in range(len(weighted_sum)):
         for channel in range(CHANNELS):
             offset, cell = rows[y, channel], y // CELL
             for x in range(np.uint64(ends[channel]), np.uint64(ends[channel + 1])):
-                left[y, x] = pull[y, x] - precision[y, x] * (smooth[cell, x] + offset)
+                left[y, x] = weighted_sum[y, x] - precision[y, x] * (smooth[cell, x] + offset)
 
 
 @kernel
-def _distrust_outliers(pull: np.ndarray, precision: np.ndarray, left: np.ndarray) -> None:
+def _distrust_outliers(weighted_sum: np.ndarray, precision: np.ndarray, left: np.ndarray) -> None:
     """As of a hit or a hot pixel that the flags missed. All arrays are flattened."""
-    for k in range(len(pull)):
+    for k in range(len(weighted_sum)):
         misfit, least = left[k] * left[k] * np.float32(OUTLIER**-2), precision[k] + np.float32(1e-30)
         trust = precision[k] / (misfit if misfit > least else least)
-        pull[k] *= trust
+        weighted_sum[k] *= trust
         precision[k] *= trust
 
 
@@ -115,7 +124,7 @@ def _lit(light: np.ndarray) -> np.ndarray:
 
 
 def _fit_smooth(
-    pull: np.ndarray, precision: np.ndarray, terms: np.ndarray, start: np.ndarray | None
+    weighted_sum: np.ndarray, precision: np.ndarray, terms: np.ndarray, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]:
     """The surface, the wings, the channels' offsets, and the variance of the first two, by linear least squares.
 
@@ -123,7 +132,7 @@ def _fit_smooth(
     the one that makes the frame most likely (MacKay 1992). So what the frame does not show is left out. The
     priors' inverse variances are returned too, as the `start` of another fit.
     """
-    along_y, along_x = (legvander(np.linspace(-1, 1, size), DEGREE) for size in pull.shape)
+    along_y, along_x = (legvander(np.linspace(-1, 1, size), DEGREE) for size in weighted_sum.shape)
     i, j = np.nonzero(np.add.outer(np.arange(DEGREE + 1), np.arange(DEGREE + 1)) <= DEGREE)
 
     def projected(images: np.ndarray) -> np.ndarray:
@@ -138,26 +147,28 @@ def _fit_smooth(
     weighted = flat * precision.ravel()
     mixed = projected(weighted.reshape(terms.shape))
     normal = np.block([[among, mixed.T], [mixed, weighted @ flat.T]])
-    gradient = np.r_[projected(pull), flat @ pull.ravel()]
+    gradient = np.r_[projected(weighted_sum), flat @ weighted_sum.ravel()]
     count = len(terms) - CHANNELS
     group = np.r_[i + j, DEGREE + 1 + np.minimum(np.arange(len(terms)), count)]
     typical = np.bincount(group, normal.diagonal()) / np.bincount(group) + 1e-30
-    belief = 1e-4 * typical if start is None else start
+    prior_precision = 1e-4 * typical if start is None else start
     doubt = 1 + 2 * np.sqrt(2 / np.bincount(group))  # a group must stand 2σ above its noise
     for _ in range(4):
-        belief[0] = 1e-9 * typical[0]  # the mean is free
-        covariance = np.linalg.inv(normal + np.diag(belief[group]))
+        prior_precision[0] = 1e-9 * typical[0]  # the mean is free
+        covariance = np.linalg.inv(normal + np.diag(prior_precision[group]))
         amounts = covariance @ gradient
-        measured = np.bincount(group, 1 - belief[group] * covariance.diagonal())
-        belief = np.clip(doubt * measured / (np.bincount(group, amounts**2) + 1e-30), 1e-8 * typical, 1e6 * typical)
+        measured = np.bincount(group, 1 - prior_precision[group] * covariance.diagonal())
+        prior_precision = np.clip(
+            doubt * measured / (np.bincount(group, amounts**2) + 1e-30), 1e-8 * typical, 1e6 * typical
+        )
     coefficients = np.zeros((DEGREE + 1, DEGREE + 1))
     coefficients[i, j] = amounts[: len(i)]
-    wings = (amounts[len(i) : -CHANNELS] @ flat[:count]).reshape(pull.shape)
+    wings = (amounts[len(i) : -CHANNELS] @ flat[:count]).reshape(weighted_sum.shape)
     freedom = max(np.sum((gain := covariance @ normal) * gain.T), 1)
-    freedom = min(freedom, max(pull.size * (CELL / APERTURE) ** 2, 1))  # errors on finer scales average out
+    freedom = min(freedom, max(weighted_sum.size * (CELL / APERTURE) ** 2, 1))  # errors on finer scales average out
     variance = float(freedom / max(precision.sum(), 1e-30))
     surface, steps = along_y @ coefficients @ along_x.T, amounts[-CHANNELS:]
-    return surface.astype(np.float32), wings.astype(np.float32), steps.astype(np.float32), variance, belief
+    return surface.astype(np.float32), wings.astype(np.float32), steps.astype(np.float32), variance, prior_precision
 
 
 def _column_offsets(bands: Sequence[Gaps], smooth: np.ndarray, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -167,11 +178,11 @@ def _column_offsets(bands: Sequence[Gaps], smooth: np.ndarray, rows: np.ndarray,
         _subtract(0 * own, own, smooth[y // CELL :], rows[y:], ends, left := np.empty_like(own))
         known.append(-left.sum(axis=0) / (own.sum(axis=0) + 1e-30))
         y += len(own)
-    pull, precision = np.array([band.columns for band in bands]).swapaxes(0, 1).copy()
-    pull -= precision * np.repeat(known, CELL, axis=1)[:, : pull.shape[1]]
-    left = pull - precision * shrunk(pull.sum(axis=0), precision.sum(axis=0))[0]
-    _distrust_outliers(pull.ravel(), precision.ravel(), left.astype(np.float32).ravel())
-    return shrunk(pull.sum(axis=0), precision.sum(axis=0))[0]
+    weighted_sum, precision = np.array([band.columns for band in bands]).swapaxes(0, 1).copy()
+    weighted_sum -= precision * np.repeat(known, CELL, axis=1)[:, : weighted_sum.shape[1]]
+    left = weighted_sum - precision * shrunk(weighted_sum.sum(axis=0), precision.sum(axis=0))[0]
+    _distrust_outliers(weighted_sum.ravel(), precision.ravel(), left.astype(np.float32).ravel())
+    return shrunk(weighted_sum.sum(axis=0), precision.sum(axis=0))[0]
 
 
 def _offsets(smooth: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Offsets:
@@ -186,8 +197,8 @@ def _offsets(smooth: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Offse
 
 def _judge_pattern(left: np.ndarray, precision: np.ndarray, lit: np.ndarray, scale: np.ndarray) -> Iterator[Finding]:
     """Light between the traces that no term explains."""
-    pull, weight = (_coarse(_in_cells(each) * lit) for each in (left, precision))
-    sure = (np.abs(pull) - OUTLIER * np.sqrt(weight)) / (weight * _coarse(scale) / 9 + 1e-30)
+    weighted_sum, weight = (_coarse(_in_cells(each) * lit) for each in (left, precision))
+    sure = (np.abs(weighted_sum) - OUTLIER * np.sqrt(weight)) / (weight * _coarse(scale) / 9 + 1e-30)
     pattern = float(np.quantile(sure[weight > 0], 0.99)) if weight.any() else 0.0
     yield from graded(pattern, 0.015, 0.1, f"stray light between the traces changes some spectra by {pattern:.0%}")
 
@@ -197,10 +208,10 @@ def _judge_scatter(segments: np.ndarray, stripes: float) -> Iterator[Finding]:
     few = segments.reshape(len(segments), -1)
     few = few.compress((few[COUNT] == CELL) & (few[NOISE] > 0.8 * CELL), axis=1)
     if few.shape[1] > 200:
-        scatter = (few[SQUARES] - few[PULL] ** 2 / (few[PRECISION] + 1e-30)) / few[NOISE]
+        scatter = (few[SQUARES] - few[WEIGHTED_SUM] ** 2 / (few[PRECISION] + 1e-30)) / few[NOISE]
         ratio = float(
             np.sqrt(max(float(robust.median(scatter)), 1e-6) / 0.65)
-        )  # that is the median, after the cuts and a level
+        )  # that is the median, after the row fits and a level
         white = np.sqrt(max(1 - stripes * robust.median(few[PRECISION] / few[NOISE]) * 2, 0.1))
         words = f"faint pixels scatter by {ratio:.1f} times their errors, so the errors are wrong"
         yield from graded(max(ratio, 0.9 * white / ratio), 1.35, 2.5, words)

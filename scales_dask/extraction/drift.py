@@ -112,7 +112,7 @@ def measure_passband(trace: MeanTrace, model: TraceModel, drift_error: float) ->
 def drift_likelihoods(
     traces: Sequence[MeanTrace], ranges: Sequence[tuple[float, float]], model: TraceModel
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each track's mean trace, closely spaced drifts over its range, and the logarithm of their likelihood.
+    """For each candidate's mean trace, closely spaced drifts over its range, and the logarithm of their likelihood.
 
     If the model fits poorly even at the best place, what it gains there may be chance. All then count for less.
     """

@@ -13,10 +13,10 @@ from .blocks import Setup
 from .flexure import Alignment
 from .gaps import Gaps, sum_gaps
 from .traces import Traces
-from .weights import Tile, WeightedImage, uniform, weigh
+from .weights import SlopeTile, WeightedImage, uniform, weigh
 
 
-class Stripes(NamedTuple):
+class StripeCovariance(NamedTuple):
     """The covariance of two rates in one row, 2 and 20 pixels apart."""
 
     near: float
@@ -26,22 +26,22 @@ class Stripes(NamedTuple):
 class SlopeFacts(NamedTuple):
     source: str
     kind: str
-    stripes: Stripes
+    stripes: StripeCovariance
     findings: tuple[Finding, ...]
 
 
 class FrameTerms(NamedTuple):
     alignment: Alignment
     background: Background
-    stripes: Stripes  # those that are left
+    stripes: StripeCovariance  # those that are left
     verdict: dict[str, str]
 
-    def image(self, tiles: Sequence[Tile], traces: Traces | None = None) -> WeightedImage:
+    def image(self, tiles: Sequence[SlopeTile], traces: Traces | None = None) -> WeightedImage:
         """The pixels under these traces, or all of the tiles', less the background."""
         return weigh(tiles, traces.window() if traces else None, offsets=self.background.offsets)
 
 
-def survey_tile(setup: Setup, tile: Tile, alignment: Alignment) -> tuple[Gaps, np.ndarray]:
+def survey_tile(setup: Setup, tile: SlopeTile, alignment: Alignment) -> tuple[Gaps, np.ndarray]:
     image = weigh([tile], offsets=uniform(alignment.level, setup.traces.optics.shape))
     traces = setup.traces.moved(alignment.flexure, image.window)
     return sum_gaps(image, traces, alignment.prior), count_flags(*tile[1:])
@@ -62,7 +62,7 @@ def frame_terms(
         near = min(stripes.near, fall * decades + background.row_variance)
         removed = background.offsets.variance + stripes.near - near
         background = background._replace(offsets=background.offsets._replace(variance=removed))
-        stripes = Stripes(near, max(near - fall, 0))
+        stripes = StripeCovariance(near, max(near - fall, 0))
     own = [*alignment.findings, *background.findings, *judge_flags(np.sum(counts, axis=0))]
     fit = verdict_of(finding for finding in own if finding.level != "good")
     tolerated = ("good", "doubtful") if slope.kind == "lensflat" else ("good",)  # a lenslet flat needs no wavelengths

@@ -1,8 +1,8 @@
 """What shows between the traces: the sums from which the background, the wings and the stripes are fitted.
 
-The cuts of a row leave a residual r, and would leave u of a row of ones. Light b that is no trace's therefore shows as
-r = b·u, and Σvur / Σvu² measures it. The weights v distrust the surroundings of bright light, where the cuts' model
-is only good to a per cent or so.
+The background shows in the gaps between the traces. We fit the traces in each row, and measure it from what is left.
+If the fit leaves a residual r, and would leave u of a row of ones, a background b shows as r = b·u. So Σvur / Σvu²
+measures it. The weights v distrust the surroundings of bright light, where the profiles are only good to a per cent.
 """
 
 from typing import Any, NamedTuple
@@ -18,12 +18,14 @@ index: Any = np.uint64  # an unsigned index spares a test
 CELL = 8  # pixels
 MODEL_ERROR = 0.01  # of the light in the brightest four pixels of a row nearby
 NEARBY = 3  # rows
-PULL, PRECISION, LIGHT, SQUARES, COUNT, NOISE = range(6)  # Σvur, Σvu², the model, Σvr², pixels, and Σ variance × v
+WEIGHTED_SUM, PRECISION, LIGHT, SQUARES, COUNT, NOISE = range(
+    6
+)  # Σvur, Σvu², the model, Σvr², pixels, and Σ variance × v
 
 
 class Gaps(NamedTuple):
     segments: np.ndarray  # (quantity, y, x // CELL)
-    columns: np.ndarray  # (PULL or PRECISION, x)
+    columns: np.ndarray  # (WEIGHTED_SUM or PRECISION, x)
 
 
 def sum_gaps(image: WeightedImage, traces: Traces, prior: float) -> Gaps:
@@ -63,7 +65,7 @@ def _sum(image: WeightedImage, model: np.ndarray, mimic: np.ndarray, gaps: Gaps)
             values[COUNT, x], doubt[x] = np.float32(weight[x] > 0), weight[x] * trust
         for x in range(width):
             residual, unexplained = data[x] - light[x], one - like[x]
-            values[PULL, x], values[PRECISION, x] = doubt[x] * unexplained * residual, doubt[x] * unexplained**2
+            values[WEIGHTED_SUM, x], values[PRECISION, x] = doubt[x] * unexplained * residual, doubt[x] * unexplained**2
             values[SQUARES, x] = doubt[x] * residual * residual
         for x in range(width):
             values[LIGHT, x] = light[x]
@@ -74,6 +76,6 @@ def _sum(image: WeightedImage, model: np.ndarray, mimic: np.ndarray, gaps: Gaps)
                 for x in range(index(CELL)):
                     total += row[index(CELL) * k + x]
                 sums[k] = total
-        for quantity in (PULL, PRECISION):
+        for quantity in (WEIGHTED_SUM, PRECISION):
             for x in range(width):
                 gaps.columns[quantity, x] += values[quantity, x]

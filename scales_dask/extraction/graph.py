@@ -95,7 +95,9 @@ def _facts(slope: xr.Dataset, sizes: dict[Any, int]) -> list[frame.SlopeFacts]:
         return variable.to_base_variable().set_dims(sizes).values.ravel().tolist()
 
     sources, kinds = zip(*((each.source, each.kind) for each in exposures_of(slope, list(sizes))), strict=True)
-    stripes = map(frame.Stripes, *(np.nan_to_num(along(f"stripe_covariance_{lag}", 0.0)).tolist() for lag in (2, 20)))
+    stripes = map(
+        frame.StripeCovariance, *(np.nan_to_num(along(f"stripe_covariance_{lag}", 0.0)).tolist() for lag in (2, 20))
+    )
     return list(
         map(frame.SlopeFacts, sources, kinds, stripes, map(findings_of, *(along(name, "") for name in VERDICT)))
     )

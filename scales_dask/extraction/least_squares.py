@@ -1,16 +1,50 @@
-"""The least-squares problem of some lenslets on some pixels."""
+"""The least-squares problem of some lenslets on some pixels: the fluxes A that minimise Σ w (d − R·A)².
+
+`plain_column` and `plain_fit` state it in NumPy and scipy. The pipeline runs their vectorised twins, in
+`kernels/columns.py` and `kernels/sweeps.py`, through `pose` and `Problem`. The tests hold those to these.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
+from scipy.optimize import lsq_linear
 
-from .kernels.columns import Columns, build_columns, ribbon_for, take_out
+from .kernels.columns import Columns, build_columns, footprint_for, take_out
+from .kernels.splines import offsets
 from .kernels.sweeps import Links, Normal, normal_equations, sweep
+from .psflet import Optics
 from .traces import Traces
 from .weights import WeightedImage
 from .window import Window
 
 CAUTION = 100  # times a link's strength: masked pixels and uneven weights can make it far stronger
+
+
+def plain_column(
+    optics: Optics, lenslet: int, low: float, high: float, shift: np.ndarray, window: Window
+) -> np.ndarray:
+    """One column of R: the image of a voxel of unit flux, whose spectrum is flat from `low` to `high` µm."""
+    wavelengths = np.linspace(low, high, 33)[1::2]
+    places = optics.positions(wavelengths, np.array([lenslet]))[:, 0] + shift[:, None]
+    psflet = np.tensordot(optics.field()[lenslet], optics.psflets(np.array([(low + high) / 2]))[0], 1)
+    first_knot = offsets(len(psflet), optics.steps)[0]
+    y, x = np.mgrid[window.y0 : window.y1, window.x0 : window.x1]
+    spots = []
+    for spot_x, spot_y in places.T:
+        knots = (np.array([y - spot_y, x - spot_x]) - first_knot) * optics.steps
+        spots.append(ndimage.map_coordinates(psflet, knots, prefilter=False, mode="grid-constant"))  # a cubic B-spline
+    return np.mean(spots, axis=0)
+
+
+def plain_fit(columns: np.ndarray, data: np.ndarray, weight: np.ndarray, lower: float) -> np.ndarray:
+    """The fluxes of voxels with these images (voxel, y, x), none below `lower`, all solved at once.
+
+    The kernel reaches the same solution by solving each lenslet in turn, until no neighbour's step matters.
+    """
+    root = np.sqrt(weight, dtype=float)
+    matrix = (columns * root).reshape(len(columns), -1).T
+    return lsq_linear(matrix, (data * root).ravel(), (lower, np.inf), method="bvls").x
 
 
 @dataclass(frozen=True)
@@ -33,7 +67,7 @@ class Problem:
 
     def take_out(self, flux: np.ndarray, lenslets: np.ndarray, image: np.ndarray) -> None:
         """Subtract these lenslets' fluxes from an image of the window."""
-        take_out(self.columns, flux, lenslets, image, ribbon_for(self.columns))
+        take_out(self.columns, flux, lenslets, image, footprint_for(self.columns))
 
     def image(self, flux: np.ndarray) -> np.ndarray:
         self.take_out(-flux, np.arange(len(flux)), image := np.zeros(self.window.shape, np.float32))

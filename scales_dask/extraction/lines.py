@@ -11,7 +11,7 @@ from numba import uint64 as index
 
 from ..core import flags
 from ..core.compiled import inline, kernel
-from .optimal import fit_cuts
+from .optimal import fit_rows
 from .rebin import Spectra, optimal_spectra
 from .traces import Traces
 from .weights import WeightedImage
@@ -53,7 +53,7 @@ class Lines(NamedTuple):
 def left_in(residual: WeightedImage, traces: Traces, lenslets: np.ndarray, prior: float) -> np.ndarray:
     """What these lenslets have in a fit's residual, by equal weights. The others have left only noise, and get NaN."""
     flux, few = np.full(traces.tables.x.shape[::-1], np.nan, np.float32), traces.only(lenslets)
-    flux[:, lenslets] = optimal_spectra(fit_cuts(residual, few, 0.0, prior), few).even
+    flux[:, lenslets] = optimal_spectra(fit_rows(residual, few, 0.0, prior), few).even
     return flux
 
 

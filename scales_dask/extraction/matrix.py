@@ -33,7 +33,7 @@ def rectification_matrix(
         i, in_band = np.nonzero((built >= columns.span[:, :1]) & (built < columns.span[:, 1:]))
         b = built[in_band]
         rows = columns.start[i, b, None] + np.arange(2 * traces.tables.reach + 1)
-        y, x = np.divmod(columns.ribbon[i[:, None], rows].astype(np.int32)[..., None], window.shape[1])
+        y, x = np.divmod(columns.footprint[i[:, None], rows].astype(np.int32)[..., None], window.shape[1])
         y, x = y + window.y0, x + window.x0 + np.arange(traces.tables.width, dtype=np.int32)
         lenslet = lenslets[present][i]
         values = (columns.values[i, b] * throughput[wavelength[in_band], lenslet, None]).reshape(x.shape)

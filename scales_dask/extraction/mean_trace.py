@@ -17,7 +17,7 @@ from scipy import ndimage
 from ..core.compiled import inner, kernel
 from .psflet import Optics
 from .traces import Flexure
-from .weights import Tile, WeightedImage, weigh
+from .weights import SlopeTile, WeightedImage, weigh
 from .window import Window
 
 ROW_FLUXES = 24_000  # in a sample of lenslets: enough for a dark K sky, and few enough to take some milliseconds
@@ -81,7 +81,7 @@ def brightest_place(rows: WeightedImage, height: int) -> np.ndarray:
     return np.array([x[column] * rows.data.shape[1], y[row] * height])
 
 
-def take_sample(tiles: list[Tile], optics: Optics, flexure: Flexure, near: np.ndarray, beyond: float) -> Sample:
+def take_sample(tiles: list[SlopeTile], optics: Optics, flexure: Flexure, near: np.ndarray, beyond: float) -> Sample:
     """The lenslets nearest to a place on the detector, followed for this many pixels beyond each end of the band."""
     travel = np.arange(-np.ceil(beyond), optics.length + beyond + 1)
     x, y = optics.positions(optics.middle)

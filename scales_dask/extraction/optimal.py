@@ -1,83 +1,115 @@
-"""The optimal extraction: Horne's fit of the traces' cross-profiles to one detector row at a time.
+"""The optimal extraction (Horne 1986): each trace's flux in one detector row at a time, summed into wavelength bins.
 
-The profiles of neighbouring traces overlap in their wings, so a row's amplitudes are solved together. That system
-is tridiagonal, and with no overlap it is Horne's ΣwPd / ΣwP².
+In a row, a trace has a profile P across its pixels, of unit sum, which comes from the scan's psflet. For pixels d with
+weights w = 1 / variance, and no background, Horne's estimate of its row flux is
+
+    ΣwPd / ΣwP²,  with variance 1 / ΣwP².
+
+Traces lie six pixels apart, so the wings of neighbours overlap. The fluxes of a row are therefore solved together,
+which gives Horne's estimate where there is no overlap.
+
+`fit_row` and `bin_weights` state the method in plain NumPy. The pipeline runs their vectorised twins, in
+`kernels/rows.py` and `rebin.py`, through the functions that follow them. The tests hold those to these.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.vectors import LANES
-from .kernels.cuts import QUANTITIES, WORKING, Cuts, Tracks, Work, fit_strips
-from .kernels.memory import empty, zeros
-from .kernels.profiles import sampling_for
-from .kernels.strips import Source
+from .kernels import row_driver
+from .kernels.memory import empty
+from .kernels.rows import RIDGE, RowFluxes
+from .rebin import USABLE_ROW
 from .traces import Traces
-from .weights import Offsets, Tile, WeightedImage, as_tile, uniform
-from .window import Window
-
-_NO_CUTS, _NO_MODELS, _NO_IMAGE = Cuts(np.zeros(0, int), zeros((0, 0, 0))), zeros((0, 0, 0)), zeros((0, 0))
-_NO_TILE = as_tile(0, *[_NO_IMAGE] * 3), uniform(0, (1, 0))
+from .weights import Offsets, SlopeTile, WeightedImage
 
 
-def fit_cuts(image: WeightedImage, traces: Traces, stripes: float, prior: float) -> Cuts:
-    """Fit every row of an image with no background.
+class RowFit(NamedTuple):
+    """One value for each trace that crosses the row."""
 
-    `stripes` is the covariance of two nearby pixels of one row, and `prior` the inverse variance of an unseen cut.
+    flux: np.ndarray  # DN/s
+    variance: np.ndarray
+    coverage: np.ndarray  # the share of its profile that falls on usable pixels
+
+
+def fit_row(profiles: np.ndarray, data: np.ndarray, weight: np.ndarray, stripes: float, prior: float) -> RowFit:
+    """Fit one detector row.
+
+    Parameters
+    ----------
+    profiles : (trace, pixel)
+        P of each trace that crosses the row, from left to right.
+    data, weight : (pixel,)
+        The row's rates in DN/s, and their inverse variances. A bad pixel has a weight of 0.
+    stripes : float
+        The covariance of two nearby pixels of the row, in (DN/s)². The readout's 1/f noise gives them a common offset.
+    prior : float
+        A very small inverse variance, which holds a flux at 0 if none of its pixels is usable.
     """
-    cuts = _room(traces, image.window.y0)
-    _fit(_whole(image), traces, stripes, prior, cuts=cuts)
-    return cuts
+    weighted = profiles * weight
+    signal = weighted @ data  # ΣwPd
+    normal = weighted @ profiles.T  # ΣwP² on the diagonal, and ΣwPQ for each pair of traces
+    normal = np.triu(np.tril(normal, 1), -1)  # only next neighbours overlap enough to count
+    normal += np.diag(RIDGE * normal.diagonal() + prior)  # the ridge keeps it solvable in float32
+    covariance = np.linalg.inv(normal)
+    flux = covariance @ signal
+
+    # The pixels' variances count a stripe as independent noise. This adds the rest of what a common offset does.
+    usable = profiles * (weight > 0)
+    flux_of_unit_offset = covariance @ weighted.sum(axis=1)
+    counted_already = 1 / ((1 + RIDGE) * (usable**2).sum(axis=1) + 1e-10)
+    from_stripes = stripes * np.maximum(flux_of_unit_offset**2 - counted_already, 0)
+    return RowFit(flux, covariance.diagonal() + from_stripes, usable.sum(axis=1))
 
 
-def fit_tiles(tiles: Sequence[Tile], offsets: Offsets, traces: Traces, stripes: float, prior: float) -> Cuts:
-    """As `fit_cuts` of the pixels under these traces, with no image of them made. Each tile begins a strip."""
-    (y0, y1, x0, x1), cuts = traces.window(), _room(traces, 0)
-    whole = Window(y0 - y0 % LANES, y1, x0 - x0 % LANES, x1 + -x1 % LANES)
-    windows = (whole.common(Window(tile.y0, tile.y0 + len(tile.rate), 0, tile.rate.shape[1])) for tile in tiles)
-    sources = [Source(window, _NO_IMAGE, _NO_IMAGE, tile, offsets) for window, tile in zip(windows, tiles, strict=True)]
-    if sources := [source for source in sources if min(source.window.shape)]:
-        _fit(sources, traces, stripes, prior, cuts=cuts)
-    return cuts
+def bin_weights(edges: np.ndarray, rows: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """The matrix W (bin, row) that turns one trace's row fluxes f into its spectrum, W f.
+
+    With the rows' variances v, the spectrum's covariance is W diag(v) Wᵀ. A bin with no usable row gets NaN.
+
+    Parameters
+    ----------
+    edges : (bin + 1,)
+        The detector y at which the trace crosses the bins' edges, rising.
+    rows, coverage : (row,)
+        Successive detector rows, each of which spans y ± 0.5, and the trace's coverage in them from `fit_row`.
+    """
+    usable = coverage > USABLE_ROW
+    mending = np.diag(usable.astype(float))  # (row, row): a usable row stands for itself, and a lost one for nothing
+    for row in range(1, len(rows) - 1):
+        if usable[row - 1] and usable[row + 1] and not usable[row]:
+            mending[row, [row - 1, row + 1]] = 0.5  # one lost row is the mean of its neighbours
+
+    def overlap(bounds: np.ndarray) -> np.ndarray:
+        """The share of each row (bin, row) that lies between each two bounds."""
+        return np.diff(np.clip(bounds[:, None] - (rows - 0.5), 0, 1), axis=0)
+
+    # The psflet blurs light beyond the trace's ends, and the first and last bins take that back.
+    weights = overlap(np.r_[-np.inf, edges[1:-1], np.inf]) @ mending
+    measured_share = (overlap(edges) @ mending).sum(axis=1) / np.diff(edges)
+    return weights / np.where(measured_share > 0, measured_share, np.nan)[:, None]
+
+
+def fit_rows(image: WeightedImage, traces: Traces, stripes: float, prior: float) -> RowFluxes:
+    """`fit_row` of every row of an image. `rebin.optimal_spectra` then applies `bin_weights`."""
+    fluxes = row_driver.room_for(traces, image.window.y0)
+    row_driver.run(row_driver.from_image(image), traces, stripes, prior, fluxes=fluxes)
+    return fluxes
+
+
+def fit_tiles(tiles: Sequence[SlopeTile], offsets: Offsets, traces: Traces, stripes: float, prior: float) -> RowFluxes:
+    """The same, straight from a slope's tiles. The background, `offsets`, is subtracted on the way."""
+    fluxes = row_driver.room_for(traces, 0)
+    row_driver.run(row_driver.from_tiles(tiles, offsets, traces.window()), traces, stripes, prior, fluxes=fluxes)
+    return fluxes
 
 
 def model_rows(image: WeightedImage, traces: Traces, prior: float) -> np.ndarray:
-    """The image of the cuts that fit this one, and that of those that would fit an image of ones."""
+    """Two images: the traces as they were fitted to this image, and as they would be fitted to an image of ones.
+
+    The background is measured from what the two leave (`gaps.py`).
+    """
     models = empty((2, *image.data.shape))
-    _fit(_whole(image), traces, 0.0, prior, models=models)
+    row_driver.run(row_driver.from_image(image), traces, 0.0, prior, models=models)
     return models
-
-
-def _whole(image: WeightedImage) -> list[Source]:
-    return [Source(image.window, image.data, image.weight, *_NO_TILE)]
-
-
-def _room(traces: Traces, top: int) -> Cuts:
-    """For the cuts of strips that begin at this row."""
-    edges, margin = traces.tables.edge_y, traces.spill + 1
-    low, high = (
-        np.floor((edges[:, end] + (traces.shift[1] - top + more)) / LANES) for end, more in ((0, -margin), (-1, margin))
-    )
-    length = LANES * (int((high - low).max(initial=0)) + 1)
-    values = empty((len(edges) + 2, QUANTITIES, length))  # vectors may reach beyond the first and the last
-    values.fill(0)
-    return Cuts(top + LANES * low.astype(int), values[1:-1])
-
-
-def _fit(
-    sources: Sequence[Source],
-    traces: Traces,
-    stripes: float,
-    prior: float,
-    cuts: Cuts = _NO_CUTS,
-    models: np.ndarray = _NO_MODELS,
-) -> None:
-    tables, order = traces.tables, traces.left_to_right
-    ends = tables.edge_y[:, :: tables.x.shape[1]].T.take(order, 1)
-    tracks = Tracks(tables.edge_x, tables.edge_y, order, ends, traces.spill)
-    counts, strip = np.zeros((2, len(order)), int), empty((len(order) + 1, WORKING, LANES))
-    sampling = sampling_for(tables, traces.optics.steps, sources[0].window.shape[1], keep=bool(models.size))
-    work, (dx, dy) = Work(counts[0], counts[1], strip[1:], strip[0], sampling), map(float, traces.shift)
-    for source in sources:
-        fit_strips(source, tracks, dx, dy, float(stripes), prior, work, cuts, models)

@@ -7,7 +7,7 @@ from scipy.ndimage import correlate1d
 
 from .least_squares import pose
 from .traces import Flexure, Traces
-from .weights import Tile, weigh
+from .weights import SlopeTile, weigh
 from .window import Window
 
 PATCH = (128, 64)  # rows and columns
@@ -27,7 +27,7 @@ class Patches(NamedTuple):
     blur: float  # by what share the traces are surely wider than the model
 
 
-def fit_patches(tiles: list[Tile], traces: Traces, flexure: Flexure, prior: float) -> Patches:
+def fit_patches(tiles: list[SlopeTile], traces: Traces, flexure: Flexure, prior: float) -> Patches:
     fits = [fit for patch in _patches(traces) if (fit := _fit_patch(tiles, traces.moved(flexure, patch), patch, prior))]
     if not fits:
         return Patches(np.zeros(0), np.zeros(0), np.zeros(0), 0.0, 0.0, 0.0)
@@ -46,7 +46,7 @@ def _patches(traces: Traces) -> list[Window]:
     return [Window(y, y + PATCH[0], x, x + PATCH[1]) for y, x in corners.astype(int).tolist()]
 
 
-def _fit_patch(tiles: list[Tile], traces: Traces, patch: Window, prior: float) -> tuple[float, ...] | None:
+def _fit_patch(tiles: list[SlopeTile], traces: Traces, patch: Window, prior: float) -> tuple[float, ...] | None:
     image = weigh(tiles, patch)
     problem = pose(image, traces, prior)
     kept = patch.grown(-MARGIN).common(problem.window).inside(problem.window)

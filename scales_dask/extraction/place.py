@@ -1,8 +1,8 @@
 """The traces' place: what a frame shows, weighed against how far traces usually move.
 
-Traces repeat every six pixels across themselves, so a frame allows a few tracks, and on each a likelihood of the drift
-along it. Most motions have no favourite direction. So traces that have not moved across, which is always easy to
-measure, have probably not moved along either, and it takes clear evidence to move them.
+Traces repeat every six pixels across themselves, so a frame allows a few candidates for their place across. For each it
+gives a likelihood of the drift along them. Most motions have no favourite direction. So traces that have not moved
+across, which is always easy to measure, have probably not moved along either, and it takes clear evidence to move them.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ SURE_DRIFT, USELESS_DRIFT = 0.25, 1.0  # pixels along the traces: an eighth of a
 CREDIBLE = 0.95  # the error is half the radius that holds this share of the posterior, as for a Gaussian
 
 
-class Track(NamedTuple):
+class Candidate(NamedTuple):
     """Places in line with the traces. All distances are from the expected place, in pixels."""
 
     across: float
@@ -32,35 +32,37 @@ class Track(NamedTuple):
 
 
 class Place(NamedTuple):
-    track: int
+    candidate: int
     drift: float
-    error: float  # which allows for every other place that the frame leaves open, on any track
+    error: float  # which allows for every other place that the frame leaves open, on any candidate
 
 
-def likeliest_place(tracks: Sequence[Track], expected_error: float = 0.0) -> Place:
-    """The median of the posterior on the likeliest track. The expected place has this error along the traces.
+def likeliest_place(candidates: Sequence[Candidate], expected_error: float = 0.0) -> Place:
+    """The median of the posterior on the likeliest candidate. The expected place has this error along the traces.
 
     Up to SURE_DRIFT that error is a zero point, which all exposures share. To mend it in those that happen to show it
     would only set them apart from the others, so it counts in the place's error alone.
     """
-    posteriors = _posteriors(tracks, np.sqrt(max(expected_error**2 - SURE_DRIFT**2, 0)))
+    posteriors = _posteriors(candidates, np.sqrt(max(expected_error**2 - SURE_DRIFT**2, 0)))
     best = int(np.argmax([each.sum() for each in posteriors]))
-    drift = _quantile(tracks[best].drifts, posteriors[best], 0.5)
-    distances = [np.hypot(track.across - tracks[best].across, track.drifts - drift) for track in tracks]
-    radius = _quantile(np.concatenate(distances), np.concatenate(_posteriors(tracks, expected_error)), CREDIBLE)
+    drift = _quantile(candidates[best].drifts, posteriors[best], 0.5)
+    distances = [
+        np.hypot(candidate.across - candidates[best].across, candidate.drifts - drift) for candidate in candidates
+    ]
+    radius = _quantile(np.concatenate(distances), np.concatenate(_posteriors(candidates, expected_error)), CREDIBLE)
     return Place(best, drift, radius / 2)
 
 
-def _posteriors(tracks: Sequence[Track], expected_error: float) -> list[np.ndarray]:
-    logarithms = [track.log_likelihood + _log_prior(track, expected_error) for track in tracks]
+def _posteriors(candidates: Sequence[Candidate], expected_error: float) -> list[np.ndarray]:
+    logarithms = [candidate.log_likelihood + _log_prior(candidate, expected_error) for candidate in candidates]
     highest = max(each.max() for each in logarithms)
     return [np.exp(each - highest) for each in logarithms]
 
 
-def _log_prior(track: Track, expected_error: float) -> np.ndarray:
+def _log_prior(candidate: Candidate, expected_error: float) -> np.ndarray:
     chances, across, along = np.transpose(list(MOTIONS.values()))
-    across, along = across**2 + track.across_error**2, along**2 + expected_error**2
-    exponents = track.across**2 / across + track.drifts[:, None] ** 2 / along
+    across, along = across**2 + candidate.across_error**2, along**2 + expected_error**2
+    exponents = candidate.across**2 / across + candidate.drifts[:, None] ** 2 / along
     return np.logaddexp.reduce(np.log(chances / np.sqrt(across * along)) - exponents / 2, axis=1)
 
 

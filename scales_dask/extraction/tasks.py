@@ -12,11 +12,11 @@ from .chi2 import fit_chi2, lower_bound
 from .curvature import smoothed
 from .frame import FrameTerms
 from .lines import Lines, find_lines, left_in
-from .optimal import fit_cuts, fit_tiles
+from .optimal import fit_rows, fit_tiles
 from .options import ExtractOptions
 from .rebin import Optimal, Spectra, optimal_spectra
 from .ringing import damp_ringing
-from .weights import Tile, as_tile
+from .weights import SlopeTile, as_tile
 from .window import Window
 
 
@@ -41,10 +41,12 @@ class Chi2Block(NamedTuple):
     model: np.ndarray
 
 
-def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerms, skip: Sequence[str]) -> OptimalBlock:
+def optimal_block(
+    setup: Setup, number: int, tiles: list[SlopeTile], terms: FrameTerms, skip: Sequence[str]
+) -> OptimalBlock:
     traces, _ = _moved(setup.blocks.layouts["optimal"].blocks[number], terms)
-    cuts = fit_tiles(tiles, terms.background.offsets, traces, terms.stripes.near, terms.alignment.prior)
-    optimal = optimal_spectra(cuts, traces)
+    fluxes = fit_tiles(tiles, terms.background.offsets, traces, terms.stripes.near, terms.alignment.prior)
+    optimal = optimal_spectra(fluxes, traces)
     spectra = optimal.spectra
     if lines := None if "lines" in skip else find_lines(spectra, traces.bins.width):
         lines.restore(spectra.flux, optimal.even - spectra.flux)
@@ -54,7 +56,7 @@ def optimal_block(setup: Setup, number: int, tiles: list[Tile], terms: FrameTerm
 
 
 def chi2_block(
-    setup: Setup, number: int, tiles: list[Tile], first: OptimalBlock, terms: FrameTerms, options: ExtractOptions
+    setup: Setup, number: int, tiles: list[SlopeTile], first: OptimalBlock, terms: FrameTerms, options: ExtractOptions
 ) -> Chi2Block:
     traces, own = _moved(setup.blocks.layouts["chi2"].blocks[number], terms)
     prior, (_, places) = terms.alignment.prior, setup.blocks.starts[number]
@@ -68,7 +70,7 @@ def chi2_block(
     return Chi2Block(BlockSpectra(number, fit.spectra, optimal.blank), int(free), fit.residual.window, fit.model)
 
 
-def model_tile(tile: Tile, blocks: Sequence[Chi2Block], terms: FrameTerms, images: bool) -> dict[str, np.ndarray]:
+def model_tile(tile: SlopeTile, blocks: Sequence[Chi2Block], terms: FrameTerms, images: bool) -> dict[str, np.ndarray]:
     """The χ² of some rows and how many pixels count in it, and if asked their model and residual."""
     image = terms.image([tile])
     model = np.zeros(image.data.shape, np.float32)
@@ -88,7 +90,7 @@ def reduced_chi2(tiles: Sequence[dict[str, np.ndarray]], blocks: Sequence[Chi2Bl
     return {"reduced_chi2": chi2 / (pixels - free) if pixels > free else np.nan}
 
 
-def scalars(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: ExtractOptions) -> dict[str, Any]:
+def scalars(setup: Setup, tiles: list[SlopeTile], terms: FrameTerms, options: ExtractOptions) -> dict[str, Any]:
     """The cube's scalars that need no block."""
     traces, alignment, (near, far) = setup.traces, terms.alignment, terms.stripes
     rows = np.diff(traces.optics.mean_track(traces.optics.band)[1])[0]
@@ -111,12 +113,14 @@ def _moved(block: Block, terms: FrameTerms) -> Block:
     return block._replace(traces=block.traces.moved(terms.alignment.flexure))
 
 
-def _sample_voxels(setup: Setup, tiles: list[Tile], terms: FrameTerms, options: ExtractOptions) -> tuple[float, float]:
+def _sample_voxels(
+    setup: Setup, tiles: list[SlopeTile], terms: FrameTerms, options: ExtractOptions
+) -> tuple[float, float]:
     """A typical voxel's variance from stripes, and its flux from a background of 1, as a few lenslets show them."""
     traces, own = _moved(setup.blocks.stripe_sample, terms)
     image, prior = terms.image(tiles, traces), terms.alignment.prior
     optimal, even = (
-        optimal_spectra(fit_cuts(image._replace(data=data), traces, stripes, prior), traces)
+        optimal_spectra(fit_rows(image._replace(data=data), traces, stripes, prior), traces)
         for data, stripes in ((image.data, terms.stripes.near), (np.ones_like(image.data), 0.0))
     )
     _, covariance, dq = optimal.spectra

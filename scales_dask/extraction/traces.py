@@ -13,7 +13,7 @@ from .bins import Bins, choose_bins, fitted_edges, with_guards
 from .coupling import couple
 from .kernels.memory import LINE, aligned
 from .kernels.splines import grid_size, offsets, reach_of, resized
-from .kernels.vectors import LANES
+from .kernels.vectors import HALF_LANES
 from .psflet import Optics
 from .window import Window
 
@@ -32,10 +32,10 @@ class Tables(NamedTuple):
     edge_y: np.ndarray
     lean: np.ndarray  # (bin + 1,): `Optics.centroids` at the edges
     field: np.ndarray  # (lenslet, term)
-    stamps: np.ndarray  # (bin, steps, vector, v, term, LANES): splines of the psflet averaged over the bin
+    stamps: np.ndarray  # (bin, steps, vector, v, term, HALF_LANES): splines of the psflet averaged over the bin
     profiles: (
         np.ndarray
-    )  # (term, bin, coefficient): splines of a cut along a detector row, split by their place in a pixel
+    )  # (term, bin, coefficient): splines of the profile along a detector row, split by their place in a pixel
     reach: int  # a voxel covers this many rows above and below its central one
     width: int  # and this many pixels of each row, about the trace
     band: int  # a voxel shares light with fewer than this many of those that follow it; a multiple of four
@@ -43,7 +43,7 @@ class Tables(NamedTuple):
     @property
     def pieces(self) -> tuple[int, ...]:
         """Where those pixels' vectors begin. A tuple's length is known when compiling, so loops over it unroll."""
-        return tuple(range(0, self.width, LANES))
+        return tuple(range(0, self.width, HALF_LANES))
 
 
 class Flexure(NamedTuple):
@@ -93,7 +93,7 @@ class Traces:
         return max(3, int(np.ceil(2.5 * self.optics.fwhm / self.bins.width)))
 
     @property
-    def spill(self) -> float:
+    def overhang(self) -> float:
         """How many rows a trace lights beyond the ends of its band."""
         return 1.5 * self.optics.fwhm
 
@@ -139,7 +139,7 @@ class Traces:
     @property
     def margin(self) -> int:
         """How far from a trace its light is followed, in pixels."""
-        return max(self.tables.reach, self.tables.width // 2, int(self.spill)) + 4
+        return max(self.tables.reach, self.tables.width // 2, int(self.overhang)) + 4
 
     def only(self, which: np.ndarray) -> "Traces":
         """As if there were no other traces."""
@@ -171,7 +171,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     spans = np.diff(at_edges)
     slopes = spans[0].mean(axis=0) / spans[1].mean(axis=0)
     reach = int(np.ceil(optics.radius + max(np.abs(spans).max() / 2 - FAINT_RIM, 0)))
-    width = LANES * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / LANES))
+    width = HALF_LANES * int(np.ceil((2 * optics.radius * np.hypot(1, np.abs(slopes).max()) + 1) / HALF_LANES))
     terms = optics.field()
     sample = np.random.default_rng(0).permutation(len(terms))[:SAMPLED_LENSLETS]
     stamps, profiles = [], []
@@ -199,7 +199,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
 
 def _sharpening(psflet: np.ndarray, length: float, steps: int) -> float:
     """As much as undoes the blur in bins of this length, or less if a line would then ring."""
-    # The cuts weight the psflet by its own cross-profile. The spline smooths that, and so does sharing out a row.
+    # The row fits weight the psflet by its own cross-profile. The spline smooths that, and so does sharing out a row.
     blur = np.convolve(psflet @ psflet.sum(axis=0), np.convolve([1, 4, 1], [1, *[2] * (steps - 1), 1]))
     blur, edges = blur / blur.sum(), (np.arange(len(blur) + 1) - len(blur) / 2) / steps / length
     places = np.arange(-4, 6) - np.arange(8)[:, None] / 8  # of the bins' edges, for a line at each place in its bin
@@ -223,7 +223,7 @@ def _planes(splines: np.ndarray, width: int, steps: int) -> np.ndarray:
     margins = [(0, 0), (0, 0), (steps, splines.shape[-1] - steps * (2 * reach + 1)), (steps * width,) * 2]
     padded = np.pad(splines[:, :, steps : steps * (2 * reach + 1)], margins)
     middle = padded[..., steps * (reach + 1 + width // 2) :][..., : steps * width]
-    return aligned(middle.reshape(*middle.shape[:-1], -1, LANES, steps).transpose(0, 5, 3, 2, 1, 4))
+    return aligned(middle.reshape(*middle.shape[:-1], -1, HALF_LANES, steps).transpose(0, 5, 3, 2, 1, 4))
 
 
 def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np.ndarray:
@@ -234,5 +234,5 @@ def _row_profile(psflet: np.ndarray, slope: float, width: int, steps: int) -> np
     profile = fft.irfft((fft.rfft(psflet) * slide).sum(axis=-2), size) / steps
     profile = profile[:, steps * (reach - width // 2) :][:, : grid_size(width // 2, steps)]
     planes = np.stack([profile[:, u::steps] for u in range(steps)], axis=1)
-    planes = np.pad(planes, ((0, 0), (0, 0), (0, width + LANES - planes.shape[-1]))).reshape(len(planes), -1)
+    planes = np.pad(planes, ((0, 0), (0, 0), (0, width + HALF_LANES - planes.shape[-1]))).reshape(len(planes), -1)
     return np.pad(planes, ((0, 0), (0, -planes.shape[1] % LINE)))

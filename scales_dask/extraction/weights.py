@@ -11,7 +11,7 @@ from ..core.variables import SLOPE_TYPES
 from .window import NOWHERE, Window
 
 
-class Tile(NamedTuple):
+class SlopeTile(NamedTuple):
     """Some whole rows of a slope."""
 
     y0: int
@@ -40,16 +40,19 @@ class WeightedImage(NamedTuple):
     window: Window
 
 
-def as_tile(y0: int, *images: np.ndarray) -> Tile:
+def as_tile(y0: int, *images: np.ndarray) -> SlopeTile:
     """The arrays contiguous and read-only, so that the kernel is compiled for one type only."""
     views = [np.ascontiguousarray(a, dtype).view() for a, dtype in zip(images, SLOPE_TYPES.values(), strict=True)]
     for view in views:
         view.flags.writeable = False
-    return Tile(y0, *views)
+    return SlopeTile(y0, *views)
 
 
 def weigh(
-    tiles: Sequence[Tile], window: Window | None = None, rows: np.ndarray | None = None, offsets: Offsets | None = None
+    tiles: Sequence[SlopeTile],
+    window: Window | None = None,
+    rows: np.ndarray | None = None,
+    offsets: Offsets | None = None,
 ) -> WeightedImage:
     """A window of the slope, by default all that the tiles hold, or only some of its rows. No tile, no weight."""
     held = Window(tiles[0].y0, tiles[-1].y0 + len(tiles[-1].rate), 0, tiles[0].rate.shape[1]) if tiles else NOWHERE
@@ -65,7 +68,7 @@ def weigh(
 
 
 @kernel
-def _weigh(tile: Tile, rows: np.ndarray, offsets: Offsets, image: WeightedImage) -> None:
+def _weigh(tile: SlopeTile, rows: np.ndarray, offsets: Offsets, image: WeightedImage) -> None:
     low, high = max(image.window.x0, 0), min(image.window.x1, tile.rate.shape[1])
     start = low - image.window.x0
     for k in range(len(rows)):
@@ -81,7 +84,9 @@ def _weigh(tile: Tile, rows: np.ndarray, offsets: Offsets, image: WeightedImage)
 
 
 @inner
-def weigh_row(tile: Tile, y: int, low: int, high: int, offsets: Offsets, data: np.ndarray, weight: np.ndarray) -> bool:
+def weigh_row(
+    tile: SlopeTile, y: int, low: int, high: int, offsets: Offsets, data: np.ndarray, weight: np.ndarray
+) -> bool:
     """The pixels from `low` to `high` of a detector row. Returns whether any is saturated."""
     zero, removed, channels = np.float32(0), np.float32(offsets.variance), offsets.rows.shape[1]
     place = min(max((y + 0.5) / offsets.spacing - 0.5, 0), len(offsets.lines) - 1)

@@ -7,7 +7,7 @@ import scales_dask as sd
 from benchmarks.optical_bench import Bench, slope_of, stars
 from scales_dask.calibration.calibration import parts_of
 from scales_dask.extraction.blocks import Setup
-from scales_dask.extraction.optimal import fit_cuts
+from scales_dask.extraction.optimal import fit_rows
 from scales_dask.extraction.rebin import optimal_spectra
 from scales_dask.extraction.weights import as_tile, weigh
 from scales_dask.simulate import Optics
@@ -101,7 +101,7 @@ def test_the_evenly_weighted_fluxes_are_those_of_a_frame_with_one_variance(bench
     slope = bench.observe(stars(bench.optics, contrast=100), bad=0.01)
     traces, rate, dq = Setup(*parts_of(bench.cal), None).traces, slope.rate.values, slope.dq.values
     weighted, plain = (
-        optimal_spectra(fit_cuts(weigh([as_tile(0, rate, variance, dq)]), traces, 0.0, 1e-12), traces)
+        optimal_spectra(fit_rows(weigh([as_tile(0, rate, variance, dq)]), traces, 0.0, 1e-12), traces)
         for variance in (slope.variance.values, np.ones_like(rate))
     )
     np.testing.assert_allclose(weighted.even, plain.spectra.flux, rtol=1e-4)

@@ -12,7 +12,7 @@ from scales_dask.calibration.calibration import parts_of
 from scales_dask.calibration.parts import CalibrationPart
 from scales_dask.core.errors import ScalesWarning, collected_warnings
 from scales_dask.extraction.blocks import Setup
-from scales_dask.extraction.place import Track, likeliest_place
+from scales_dask.extraction.place import Candidate, likeliest_place
 from scales_dask.measure.optics.scan import measure_optics
 from scales_dask.measure.optics.shift import measure_shift
 from scales_dask.simulate import Optics, Scene, Spot
@@ -155,12 +155,12 @@ def test_a_calibration_with_no_passband_still_places_a_sky_and_doubts_smooth_lig
 def test_a_far_better_fit_wins_from_anywhere_and_an_equal_one_raises_the_error():
     drifts = np.arange(-10, 10, 0.01)
 
-    def track(across, drift, cost):
-        return Track(across, 0.02, drifts, -0.5 * (((drifts - drift) / 0.05) ** 2 + cost))
+    def candidate(across, drift, cost):
+        return Candidate(across, 0.02, drifts, -0.5 * (((drifts - drift) / 0.05) ** 2 + cost))
 
-    far = likeliest_place([track(0, 0, 100), track(-6, 8, 0)])
-    assert (far.track, round(far.drift, 2)) == (1, 8) and far.error == pytest.approx(0.05, rel=0.1)
-    assert likeliest_place([track(3, 0, 0), track(-3, 0, 0.5)]).error > 2.9
+    far = likeliest_place([candidate(0, 0, 100), candidate(-6, 8, 0)])
+    assert (far.candidate, round(far.drift, 2)) == (1, 8) and far.error == pytest.approx(0.05, rel=0.1)
+    assert likeliest_place([candidate(3, 0, 0), candidate(-3, 0, 0.5)]).error > 2.9
 
 
 def test_a_sky_that_may_be_placed_otherwise_is_named(bench):

@@ -12,12 +12,12 @@ from ..psflet import FIELD_TERMS
 from ..traces import Tables
 from .memory import empty, zeros
 from .splines import apply_taps
-from .vectors import LANES, load, splat, totals, transpose
+from .vectors import HALF_LANES, load, splat, totals, transpose
 
-# After the places of the four taps: the profile's first pixel, or 0 for no cut, and where the last cut's lies under it.
+# After the four taps' places: the profile's first pixel, or 0 for no fit, and where the last trace's lies under it.
 LEFT, UNDER = 4, 5
-SUMS = LANES
-_ROW_STARTS = SUMS * np.arange(LANES, dtype=np.intp)
+SUMS = HALF_LANES
+_ROW_STARTS = SUMS * np.arange(HALF_LANES, dtype=np.intp)
 
 
 class Sampling(NamedTuple):
@@ -32,7 +32,7 @@ class Sampling(NamedTuple):
     weights: np.ndarray  # (tap, row)
     places: np.ndarray  # (trace, 6, row)
     parts: np.ndarray  # (row, sum)
-    last: np.ndarray  # (row, 2 × width): the last cut's profile, between zeros
+    last: np.ndarray  # (row, 2 × width): the last row flux's profile, between zeros
     kept: np.ndarray  # (trace or 1, row, width)
 
 
@@ -55,7 +55,7 @@ def sampling_for(tables: Tables, steps: int, columns: int, keep: bool) -> Sampli
 
 @inline
 def width_of(sampling: Sampling) -> int:
-    return LANES * len(sampling.pieces)
+    return HALF_LANES * len(sampling.pieces)
 
 
 @inline
@@ -73,7 +73,7 @@ def give(sampling: Sampling, plane: int, image: np.ndarray, top: int) -> None:
 
 @inline
 def clear(sampling: Sampling) -> None:
-    for k in range(0, sampling.pixels.size, LANES):
+    for k in range(0, sampling.pixels.size, HALF_LANES):
         store(sampling.pixels, k, splat(0))
 
 
@@ -94,36 +94,40 @@ def sum_terms(i: int, first: int, final: int, sampling: Sampling) -> None:
 
 
 @inline
-def sum_cuts(n: int, sampling: Sampling, sums: np.ndarray) -> None:
+def sum_rows(n: int, sampling: Sampling, sums: np.ndarray) -> None:
     """For the strip's nth trace: ΣwPd, ΣwP, ΣwP² and ΣwPQ, and then the same with w = 1 for usable pixels.
 
-    Q is the profile of the last cut in the row.
+    Q is the profile of the last row flux in the row.
     """
     pixels, splines, taps, places, parts, last, kept = sampling[4:]
     width, plane, slot, at = width_of(sampling), pixels.shape[2], min(n, len(kept) - 1) * ROWS, np.uint64(n)
     for r in range(ROWS):
         if places[at, LEFT, r]:
-            pull = level = diagonal = link = even_pull = coverage = even_diagonal = even_link = splat(-0.0)
+            signal = level = diagonal = link = even_signal = coverage = even_diagonal = even_link = splat(-0.0)
             pixel, before = 2 * r * plane + places[at, LEFT, r], 2 * r * width + places[at, UNDER, r]
             prefetch(pixels, pixel + 2 * width)
             prefetch(pixels, pixel + 2 * width + plane)
             four = places[at, 0, r], places[at, 1, r], places[at, 2, r], places[at, 3, r]
             weights = taps[0, r], taps[1, r], taps[2, r], taps[3, r]
-            for k in range(0, width, LANES):
+            for k in range(0, width, HALF_LANES):
                 profile, other = apply_taps(splines, k, four, weights), load(last, before + k)
                 data, weight = load(pixels, pixel + k), load(pixels, pixel + plane + k)
                 weighted, usable = profile * weight, where(weight > 0, profile, 0)
-                pull, level = pull + weighted * data, level + weighted
+                signal, level = signal + weighted * data, level + weighted
                 diagonal, link = diagonal + weighted * profile, link + weighted * other
-                even_pull, coverage = even_pull + usable * data, coverage + usable
+                even_signal, coverage = even_signal + usable * data, coverage + usable
                 even_diagonal, even_link = even_diagonal + usable * profile, even_link + usable * other
                 store(kept, (slot + r) * width + k, profile)
-            for k in range(0, width, LANES):
+            for k in range(0, width, HALF_LANES):
                 store(last, (2 * r + 1) * width + k, load(kept, (slot + r) * width + k))
-            store(parts, r * SUMS, totals((pull, level, diagonal, link, even_pull, coverage, even_diagonal, even_link)))
+            store(
+                parts,
+                r * SUMS,
+                totals((signal, level, diagonal, link, even_signal, coverage, even_diagonal, even_link)),
+            )
         else:
             store(parts, r * SUMS, splat(0))
-    for r in range(0, ROWS, LANES):
+    for r in range(0, ROWS, HALF_LANES):
         transpose(parts, _ROW_STARTS, r * SUMS, sums, r, ROWS)
 
 
@@ -135,7 +139,7 @@ def paint(n: int, one: np.ndarray, other: np.ndarray, sampling: Sampling) -> Non
         left, first, second = sampling.places[np.uint64(n), LEFT, r], splat(one[r]), splat(other[r])
         if not left:
             continue
-        for k in range(0, width, LANES):
+        for k in range(0, width, HALF_LANES):
             profile, at = load(sampling.kept, (n * ROWS + r) * width + k), 2 * r * plane + left + k
             store(pixels, at, load(pixels, at) + first * profile)
             store(pixels, at + plane, load(pixels, at + plane) + second * profile)

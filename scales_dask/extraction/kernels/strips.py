@@ -1,4 +1,4 @@
-"""Bringing a strip of rows into the cache, for its cuts to be fitted."""
+"""Bringing a strip of rows into the cache, for its row fluxes to be fitted."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.compiled import inline
 from ...core.vectors import LANES, prefetch
-from ..weights import Offsets, Tile, weigh_row
+from ..weights import Offsets, SlopeTile, weigh_row
 from ..window import Window
 from . import profiles
 from .profiles import Sampling
@@ -18,7 +18,7 @@ class Source(NamedTuple):
     window: Window
     data: np.ndarray
     weight: np.ndarray
-    tile: Tile
+    tile: SlopeTile
     offsets: Offsets
 
 

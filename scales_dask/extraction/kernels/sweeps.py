@@ -8,9 +8,9 @@ from numba import uint64 as index
 from ...core.compiled import inline, kernel
 from ...core.vectors import prefetch, store, total
 from . import banded
-from .columns import Columns, dot, gather, ribbon_for, ribbon_rows, subtract, width_of
+from .columns import Columns, dot, footprint_for, footprint_rows, gather, subtract, width_of
 from .memory import zeros
-from .vectors import LANES, load, splat
+from .vectors import HALF_LANES, load, splat
 
 RIDGE = 1e-6  # of the diagonal: it keeps very narrow bins solvable with float32 columns
 MOST_SWEEPS = 200
@@ -39,13 +39,13 @@ def normal_equations(columns: Columns, weight: np.ndarray, prior: float, band: i
     count, bins, length = columns.values.shape
     matrix, factor = np.zeros((count, bins, band)), np.empty((count, bins, band))
     normal = Normal(matrix, tuple(range(band)), factor, np.zeros((count, bins), np.int8), np.zeros((count, bins)))
-    _fill(columns, weight, prior, normal, ribbon_for(columns), zeros((1 << (band - 1).bit_length(), 2 * length)))
+    _fill(columns, weight, prior, normal, footprint_for(columns), zeros((1 << (band - 1).bit_length(), 2 * length)))
     return normal
 
 
 @kernel
 def _fill(
-    columns: Columns, weight: np.ndarray, prior: float, normal: Normal, ribbon: np.ndarray, weighted: np.ndarray
+    columns: Columns, weight: np.ndarray, prior: float, normal: Normal, footprint: np.ndarray, weighted: np.ndarray
 ) -> None:
     """`weighted` is a ring of the last few columns times their weights, each followed by as many zeros."""
     (values, start, _, span, _), width = columns, width_of(columns)
@@ -53,12 +53,12 @@ def _fill(
     matrix, band, ring = normal.matrix, len(normal.lags), len(weighted) - 1
     for i in range(count):
         first, last = span[i, 0], span[i, 1]
-        gather(columns, i, weight, ribbon)
+        gather(columns, i, weight, footprint)
         for b in range(first, last):
             column, row, own = (i * bins + b) * length, start[i, b] * width, (b & ring) * 2 * length
             for r in range(0, length, width):
-                for k in range(0, width, LANES):
-                    store(weighted, own + r + k, load(values, column + r + k) * load(ribbon, row + r + k))
+                for k in range(0, width, HALF_LANES):
+                    store(weighted, own + r + k, load(values, column + r + k) * load(footprint, row + r + k))
             for lag in range(0, band, 4):
                 sums = _four_dots(columns, i, b, lag, weighted)
                 for k in range(4):
@@ -80,7 +80,7 @@ def _four_dots(columns: Columns, i: int, b: int, lag: int, weighted: np.ndarray)
     for r in range(0, shared, width):
         if not lag:
             prefetch(columns.values, (i * bins + b + 2) * length + r)
-        for k in range(0, width, LANES):
+        for k in range(0, width, HALF_LANES):
             values = load(columns.values, (i * bins + b) * length + r + k)
             first += values * load(weighted, one + r + k)
             second += values * load(weighted, two + r + k)
@@ -131,7 +131,7 @@ def sweep(
     pointers, neighbours, strengths, fitted, caution = links
     flux, moved = np.zeros((count, bins)), np.zeros((count, bins), np.float32)
     gradient, step, scratch, room = np.empty(bins), np.empty(bins), np.empty(bins), np.empty((2, bins))
-    ribbon = np.empty(columns.ribbon.shape[1] * width, np.float32)
+    footprint = np.empty(columns.footprint.shape[1] * width, np.float32)
     waiting = np.ones(len(pointers), np.bool_)
     for _ in range(MOST_SWEEPS):
         busy = False
@@ -140,12 +140,12 @@ def sweep(
                 continue
             busy = True
             first, last = columns.span[i, 0], columns.span[i, 1]
-            for r in range(ribbon_rows(columns, i)):
-                for k in range(0, width, LANES):
-                    at = columns.ribbon[i, r] + k
-                    store(ribbon, r * width + k, load(weight, at) * load(residual, at))
+            for r in range(footprint_rows(columns, i)):
+                for k in range(0, width, HALF_LANES):
+                    at = columns.footprint[i, r] + k
+                    store(footprint, r * width + k, load(weight, at) * load(residual, at))
             for b in range(index(first), index(last)):
-                gradient[b] = dot(columns, i, np.int64(b), ribbon) - normal.ridge[i, b] * flux[i, b]
+                gradient[b] = dot(columns, i, np.int64(b), footprint) - normal.ridge[i, b] * flux[i, b]
                 room[0, b], room[1, b] = lower - flux[i, b], upper[i, b] - flux[i, b]
             banded.bounded_step(
                 normal.matrix[i],
@@ -159,7 +159,7 @@ def sweep(
                 step,
                 scratch,
             )
-            subtract(columns, i, step, residual, ribbon)
+            subtract(columns, i, step, residual, footprint)
             waiting[fitted[i]], largest = False, 0.0
             for b in range(index(first), index(last)):
                 flux[i, b] += step[b]

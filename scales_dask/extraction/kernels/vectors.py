@@ -6,19 +6,19 @@ import numba as nb
 from llvmlite import ir
 from numba.core import cgutils
 
-from ...core.vectors import INDEX, Lanes, intrinsic, makers
+from ...core.vectors import INDEX, LANES, Lanes, intrinsic, makers
 
-LANES = 8
-_KIND = Lanes(LANES)
+HALF_LANES = LANES // 2
+_KIND = Lanes(HALF_LANES)
 # Shuffles that are single instructions on x86, and together quicker than its horizontal addition.
 _STAGES = ((0, 8, 1, 9, 4, 12, 5, 13), 2), ((0, 1, 8, 9, 4, 5, 12, 13), 2), ((0, 1, 2, 3, 8, 9, 10, 11), 4)
 
-splat, load = makers(LANES)
+splat, load = makers(HALF_LANES)
 
 
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """The `total` of each in a tuple of LANES vectors, in a third of the time that each alone would take."""
+    """The `total` of each in a tuple of HALF_LANES vectors, in a third of the time that each alone would take."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = cgutils.unpack_tuple(builder, args[0])
@@ -26,19 +26,19 @@ def totals(_: Any, vectors: Any) -> Any:
             sums = [builder.fadd(*halves) for halves in _interleaved(builder, sums, *stage)]
         return sums[0]
 
-    return (_KIND(vectors), build) if vectors == nb.types.UniTuple(_KIND, LANES) else None
+    return (_KIND(vectors), build) if vectors == nb.types.UniTuple(_KIND, HALF_LANES) else None
 
 
 def _interleaved(builder: Any, vectors: list[Any], lanes: tuple[int, ...], step: int) -> list[list[Any]]:
     """For each pair of vectors, these lanes of the two, and those `step` further on."""
-    picks = [ir.VectorType(INDEX, LANES)([lane + side for lane in lanes]) for side in (0, step)]
+    picks = [ir.VectorType(INDEX, HALF_LANES)([lane + side for lane in lanes]) for side in (0, step)]
     pairs = zip(vectors[::2], vectors[1::2], strict=True)
     return [[builder.shuffle_vector(*pair, pick) for pick in picks] for pair in pairs]
 
 
 @intrinsic
 def transpose(_: Any, source: Any, starts: Any, offset: Any, target: Any, index: Any, stride: Any) -> Any:
-    """Lane k of the vector at `index + n × stride` becomes `source[starts[k] + offset + n]`, for n below LANES."""
+    """Lane k of the vector at `index + n × stride` becomes `source[starts[k] + offset + n]`, for n below HALF_LANES."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source, starts, target = (context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1, 3))
@@ -46,7 +46,7 @@ def transpose(_: Any, source: Any, starts: Any, offset: Any, target: Any, index:
         def at(array: Any, *steps: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [builder.add(*steps)]), _KIND.llvm.as_pointer())
 
-        firsts = (builder.load(builder.gep(starts.data, [INDEX(k)])) for k in range(LANES))
+        firsts = (builder.load(builder.gep(starts.data, [INDEX(k)])) for k in range(HALF_LANES))
         rows = [builder.load(at(source, first, args[2]), align=4) for first in firsts]
         for stage in _STAGES:
             rows = [half for halves in zip(*_interleaved(builder, rows, *stage), strict=True) for half in halves]

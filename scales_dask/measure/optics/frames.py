@@ -56,13 +56,13 @@ def masters_of(slopes: list[xr.Dataset], leave_out: LeaveOut) -> dict[float, xr.
 def _alike(slopes: list[xr.Dataset], spots: list[Spots], leave_out: LeaveOut) -> list[xr.Dataset]:
     """Of frames at one wavelength, those of like brightness that hold the most light. Saturated ones come last."""
     peaks = np.array([each.peak for each in spots])
-    fellows = np.abs(peaks - peaks[:, None]) <= ALIKE * peaks[:, None]
-    best = np.lexsort((fellows @ peaks, [each.peak > 0 and not each.saturated for each in spots]))[-1]
-    for slope, each, kept in zip(slopes, spots, fellows[best], strict=True):
+    alike = np.abs(peaks - peaks[:, None]) <= ALIKE * peaks[:, None]
+    best = np.lexsort((alike @ peaks, [each.peak > 0 and not each.saturated for each in spots]))[-1]
+    for slope, each, kept in zip(slopes, spots, alike[best], strict=True):
         if not kept:
             fault = "saturate" if each.saturated else f"are {each.peak / peaks[best]:.2g} times as bright as another's"
             leave_out(slope, f"its spots {fault}" if each.peak else "no spots stand out")
-    return [slope for slope, kept in zip(slopes, fellows[best], strict=True) if kept]
+    return [slope for slope, kept in zip(slopes, alike[best], strict=True) if kept]
 
 
 def thermal_background(frames: Sequence[Any], height: int) -> Delayed:
@@ -88,7 +88,9 @@ def light_of(frame: Frame, background: np.ndarray | float) -> tuple[np.ndarray, 
     light[:BORDER] = light[-BORDER:] = light[:, :BORDER] = light[:, -BORDER:] = 0  # nothing has mended the hits there
     if pixels.saturated.any():
         light[pixels.saturated] = 0
-        fellows = 9 * ndimage.uniform_filter(pixels.saturated.astype(np.float32), 3)  # a wider core is a brighter one
-        light[pixels.saturated] = (fellows * ndimage.maximum_filter(light, 7))[pixels.saturated]
+        neighbours = 9 * ndimage.uniform_filter(
+            pixels.saturated.astype(np.float32), 3
+        )  # a wider core is a brighter one
+        light[pixels.saturated] = (neighbours * ndimage.maximum_filter(light, 7))[pixels.saturated]
     weights = pixels.weight[::5, ::5]
     return light, float(np.median(weights[weights > 0])) ** -0.5 if weights.any() else np.inf, pixels.saturated

@@ -50,10 +50,10 @@ def measure_lens_flat(slopes: list[xr.Dataset], parts: Parts) -> xr.Dataset:
     measured = usable.any(axis=0)
     whole = usable.sum(axis=0) >= np.median(usable.sum(axis=0)[measured])
     normal = np.einsum("ws,wi,wj->sij", weight, basis, basis, optimize=True)
-    pull = (weight * (ratio - 1)).T @ basis
-    terms = shrunk_fit(normal, pull, whole)
+    weighted_sum = (weight * (ratio - 1)).T @ basis
+    terms = shrunk_fit(normal, weighted_sum, whole)
     # Each term brings noise into every bin, as far as it was not shrunk away, and more if the fit is poor.
-    free = np.linalg.solve(normal[whole] + 1e-9 * np.eye(TERMS), pull[whole, :, None])[..., 0]
+    free = np.linalg.solve(normal[whole] + 1e-9 * np.eye(TERMS), weighted_sum[whole, :, None])[..., 0]
     kept = np.minimum(mad_std(terms[whole], axis=0) / (mad_std(free, axis=0) + 1e-30), 1).sum()
     misses = (weight * (ratio - 1 - basis @ terms.T) ** 2).sum(axis=0) / np.maximum(usable.sum(axis=0) - kept, 1)
     together = max(1 + 2 * float(np.median(cube.correlation.values.sum(axis=0))), 0.3)  # bins are anticorrelated

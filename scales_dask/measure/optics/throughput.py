@@ -36,7 +36,9 @@ def fit_throughput(
         # Spots also scatter by what the pixels' flat and the psflet miss, however bright they are.
         scatter = mad_std((ratio - fitted)[known]) ** 2 / (1 - fitted_terms / len(flux))
         floor = max(scatter - np.median(noise[known]) ** 2, LEAST_SCATTER**2)
-        pull = known * np.abs(ratio - fitted) / np.sqrt(noise**2 + floor)
-        outlying = pull > np.maximum(5, 0.7 * pull.max(axis=0))  # only the worst, which drags the fit from the others
+        sigmas = known * np.abs(ratio - fitted) / np.sqrt(noise**2 + floor)
+        outlying = sigmas > np.maximum(
+            5, 0.7 * sigmas.max(axis=0)
+        )  # only the worst, which drags the fit from the others
     terms[~optics.lit] = np.nan
     return terms.T / np.nanmedian(terms[whole, 0]), float(np.sqrt(max(fitted_terms, 1) / information))

@@ -1,4 +1,6 @@
-"""The optimal extraction's vector kernels against plain loops and dense linear algebra."""
+"""The extractions' vector kernels against their plain twins."""
+
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,9 +11,10 @@ from scales_dask.calibration.calibration import parts_of
 from scales_dask.core import flags
 from scales_dask.extraction.blocks import Setup
 from scales_dask.extraction.curvature import smoothed
-from scales_dask.extraction.kernels import cuts as kept
-from scales_dask.extraction.optimal import fit_cuts, fit_tiles, model_rows
-from scales_dask.extraction.rebin import USABLE_CUT, Spectra, optimal_spectra
+from scales_dask.extraction.kernels import rows as kept
+from scales_dask.extraction.least_squares import plain_column, plain_fit, pose
+from scales_dask.extraction.optimal import bin_weights, fit_row, fit_rows, fit_tiles, model_rows
+from scales_dask.extraction.rebin import USABLE_ROW, Spectra, optimal_spectra
 from scales_dask.extraction.traces import Flexure
 from scales_dask.extraction.weights import Offsets, as_tile, weigh
 from scales_dask.extraction.window import Window
@@ -46,31 +49,29 @@ def profile(traces, i, y):
 
 def test_each_row_is_the_solution_of_its_tridiagonal_system(bench, tile):
     traces, image = traces_of(bench), weigh([tile], WINDOW)
-    (first_row, values), (model, mimic) = fit_cuts(image, traces, 0.0, PRIOR), model_rows(image, traces, PRIOR)
+    (first_row, values), (model, mimic) = fit_rows(image, traces, 0.3, PRIOR), model_rows(image, traces, PRIOR)
     for y, data, weight in zip(range(WINDOW.y0, WINDOW.y1), image.data, image.weight, strict=True):
         rows = np.clip(y - first_row, 0, values.shape[2] - 1)
         found = values[np.arange(len(values)), :, rows]
         made = sorted(np.flatnonzero(found[:, kept.PLAIN_VARIANCE]), key=lambda i, y=y: profile(traces, i, y)[0])
         found, design = found[made], np.array([profile(traces, i, y)[1] for i in made])
         assert len(made) >= 6
-        for weights, prior, name in ((weight > 0, 1e-10, kept.EVEN), (weight, PRIOR, kept.AMPLITUDE)):
-            normal = np.triu(np.tril(design * weights @ design.T, 1), -1)
-            inverse = np.linalg.inv(normal + np.diag(kept.RIDGE * normal.diagonal() + prior))
-            amplitude, error = inverse @ (design * weights @ data), np.sqrt(inverse.diagonal())
-            assert (np.abs(found[:, name] - amplitude) < 0.01 * error + 3e-4 * np.abs(amplitude)).all()
-        np.testing.assert_allclose(found[:, kept.VARIANCE], error**2, rtol=0.01)
-        np.testing.assert_allclose(found[:, kept.COVERAGE], design @ (weight > 0), atol=1e-4)
+        plain, even = fit_row(design, data, weight, 0.3, PRIOR), fit_row(design, data, weight > 0, 0, 1e-10)
+        for name, fit in ((kept.AMPLITUDE, plain), (kept.EVEN, even)):
+            assert (np.abs(found[:, name] - fit.flux) < 0.01 * fit.variance**0.5 + 3e-4 * np.abs(fit.flux)).all()
+        np.testing.assert_allclose(found[:, kept.VARIANCE], plain.variance, rtol=0.01)
+        np.testing.assert_allclose(found[:, kept.COVERAGE], plain.coverage, atol=1e-4)
         for painted, row in ((model, data), (mimic, np.ones_like(data))):
-            expected = inverse @ (design * weight @ row) @ design
+            expected = fit_row(design, row, weight, 0, PRIOR).flux @ design
             np.testing.assert_allclose(painted[y - WINDOW.y0], expected, atol=2e-3 * np.abs(expected).max())
 
 
-def test_tiles_give_the_cuts_of_their_weighed_image_and_mark_saturation(bench, tile):
+def test_tiles_give_the_row_fluxes_of_their_weighed_image_and_mark_saturation(bench, tile):
     traces, (height, width), rng = traces_of(bench), tile.rate.shape, np.random.default_rng(0)
     offsets = Offsets(rng.normal(size=(9, width)).astype("f4"), 16, rng.normal(size=(height, 4)).astype("f4"), 0.1)
     tiles = [as_tile(y, *(image[y : y + 48] for image in tile[1:])) for y in range(0, height, 48)]
     found = fit_tiles(tiles, offsets, traces, 0.3, PRIOR)
-    expected = fit_cuts(weigh([tile], offsets=offsets), traces, 0.3, PRIOR)
+    expected = fit_rows(weigh([tile], offsets=offsets), traces, 0.3, PRIOR)
     saturated, plain = found.values[:, kept.PLAIN_VARIANCE] < 0, found.values[:, kept.PLAIN_VARIANCE]
     plain[saturated] *= -1
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-3, atol=2e-3)
@@ -80,23 +81,17 @@ def test_tiles_give_the_cuts_of_their_weighed_image_and_mark_saturation(bench, t
 
 
 @pytest.mark.parametrize(("bins", "lenslets"), [(None, slice(None)), (90, slice(None)), (None, slice(20, 23))])
-def test_bins_are_weighted_sums_of_the_cuts(bench, tile, bins, lenslets):
+def test_bins_are_weighted_sums_of_the_row_fluxes(bench, tile, bins, lenslets):
     traces = traces_of(bench, bins).only(lenslets)
-    cuts = fit_cuts(weigh([tile]), traces, 0.3, PRIOR)
-    (flux, covariance, dq), bridges = optimal_spectra(cuts, traces).spectra, 0
-    for i, (first, values) in enumerate(zip(*cuts, strict=True)):
+    fluxes = fit_rows(weigh([tile]), traces, 0.3, PRIOR)
+    (flux, covariance, dq), bridges = optimal_spectra(fluxes, traces).spectra, 0
+    for i, (first, values) in enumerate(zip(*fluxes, strict=True)):
         rows, edges = first + np.arange(values.shape[1]), traces.tables.edge_y[i] + traces.tables.lean + SHIFT[1]
-        usable = values[kept.COVERAGE] > USABLE_CUT
-        mending = np.diag(usable.astype(float))
-        for r in 1 + np.flatnonzero(usable[:-2] & ~usable[1:-1] & usable[2:]):
-            mending[r, [r - 1, r + 1]], bridges = 0.5, bridges + 1
-        within, shares = (
-            np.diff(np.clip(ends[:, None] - rows + 0.5, 0, 1), axis=0) @ mending
-            for ends in (edges, np.r_[-np.inf, edges[1:-1], np.inf])
-        )
-        used = within.sum(axis=1) / np.diff(edges)
-        assert np.isnan(flux[used == 0, i]).all() and (dq[used < 0.49, i] & flags.DO_NOT_USE).all()
-        shares /= np.where(used > 0.01, used, np.nan)[:, None]
+        usable, shares = values[kept.COVERAGE] > USABLE_ROW, bin_weights(edges, rows, values[kept.COVERAGE])
+        bridges += np.count_nonzero(usable[:-2] & ~usable[1:-1] & usable[2:])
+        scale = np.nan_to_num(shares.max(axis=1), nan=np.inf)  # at least the inverse of the share that was measured
+        assert np.isnan(flux[np.isinf(scale), i]).all() and (dq[scale > 3.1, i] & flags.DO_NOT_USE).all()
+        shares[scale > 50] = np.nan  # rounding decides those
         dense = shares * values[kept.VARIANCE] @ shares.T
         pairs = [
             (flux[:, i], shares @ values[kept.AMPLITUDE]),
@@ -126,3 +121,19 @@ def test_the_curvature_filter_carries_the_covariance():
         )
         for k, band in enumerate(found.covariance[:, :, i]):
             np.testing.assert_allclose(band[: bins - k], (matrix @ dense[i] @ matrix.T).diagonal(k), atol=1e-5)
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0.0])
+def test_the_chi2_kernels_draw_the_plain_columns_and_reach_the_plain_fit(bench, lower):
+    traces = Setup(*parts_of(bench.cal)).traces.only(np.array([33, 34, 44, 54])).moved(Flexure(np.array(SHIFT)))
+    slope = bench.observe(bench.optics.even(2), shift=SHIFT, bad=0.03)
+    image = weigh([as_tile(0, *(slope[name].values for name in ("rate", "variance", "dq")))])
+    problem, edges = pose(image, traces, PRIOR), list(pairwise(traces.bins.edges))
+    voxels = [(lenslet, *ends) for lenslet in traces.lenslets for ends in edges]
+    columns = np.array([plain_column(traces.optics, *voxel, traces.shift, problem.window) for voxel in voxels])
+    for unit, column in zip(np.eye(len(voxels), dtype="f4"), columns, strict=True):
+        np.testing.assert_allclose(problem.image(unit.reshape(4, -1)), column, atol=2e-3 * column.max())
+    data = problem.window.cut(image.data, image.window)
+    expected = plain_fit(columns, data, problem.weight, lower)
+    assert (expected.min() == 0) == (lower == 0)
+    np.testing.assert_allclose(problem.solve(data, 0.001, lower)[0].ravel(), expected, atol=0.05)
