@@ -1,7 +1,9 @@
 """Taking a star's halo and speckles off each exposure, by principal components (Soummer et al. 2012)."""
 
 from collections.abc import Iterable
+from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -99,12 +101,11 @@ def residuals(frames: Frames, table: xr.Dataset, reference: tuple[Frames, xr.Dat
     stars, shape = star_places(table), frames.shape[1:]
     # Only a sample says where the grid lies, since every exposure that waits for the answer stays in memory.
     sample = sample_of(np.arange(len(frames)))
-    usual = stars[sample].rechunk(-1).map_blocks(usual_place, shape, drop_axis=(0, 1, 2, 3), meta=np.empty((), complex))
+    usual = _once(usual_place, (), complex, stars[sample].rechunk(-1), shape)
     library, its_table = reference or (frames, table)
     stack = stacked(library, its_table, Grid(shape, usual))
     count = min(_REFERENCE_MODES, len(stack)) if reference else min(_OWN_MODES, len(stack) // 3)
-    chunks = (1 + count, *stack.shape[1:])
-    modes = da.map_blocks(_modes, stack, usual, count, not reference, chunks=chunks, meta=stack._meta)
+    modes = _once(_modes, (1 + count, *stack.shape[1:]), np.float32, stack, usual, count, not reference)
 
     again = Frames(with_own_reads(frames.dataset.drop_vars(table.data_vars, errors="ignore"), modes), "the target")
     inputs = [planes_of(again, name) for name in (frames.value, "variance", "dq")]
@@ -115,6 +116,12 @@ def residuals(frames: Frames, table: xr.Dataset, reference: tuple[Frames, xr.Dat
     dims, size = ("exposure", *frames.grid), (len(frames), *frames.shape[-len(frames.grid) :])
     new = {n: (dims, a.reshape(size), frames.dataset[n].attrs) for n, a in ((frames.value, left), ("dq", dq))}
     return again.dataset.assign(new).assign({name: table.variables[name] for name in table.data_vars})
+
+
+def _once(function: Any, shape: tuple[int, ...], dtype: Any, *arguments: Any) -> da.Array:
+    """A lazy call on arrays of one chunk. dask would fuse a `map_blocks` into each exposure's task, and repeat it."""
+    lazy = [a.to_delayed(optimize_graph=False).item() if isinstance(a, da.Array) else a for a in arguments]
+    return da.from_delayed(dask.delayed(function, pure=True)(*lazy), shape, dtype)
 
 
 def usual_place(stars: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

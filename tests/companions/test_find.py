@@ -12,7 +12,7 @@ from distributed import Client
 from scipy import ndimage
 
 import scales_dask as sd
-from scales_dask.companions import stacking
+from scales_dask.companions import stacking, subtract
 from scales_dask.companions.mask import mask_throughput
 from scales_dask.core import flags
 from scales_dask.simulate.coronagraph import Coronagraph, Planet
@@ -91,6 +91,13 @@ def test_chunks_and_schedulers_change_nothing(found, observer, response):
         again = sd.find_companions(target, psf.chunk(), response, psf_scale=10)
     for name in ("flux", "sigma", "flux_limit", "companion_flux", "companion_angle"):
         np.testing.assert_allclose(again[name], found[name], rtol=1e-3, atol=1e-4 * np.nanmax(found[name]))
+
+
+def test_the_speckles_patterns_are_found_once(observer, monkeypatch):
+    calls, modes = [], subtract._modes
+    monkeypatch.setattr(subtract, "_modes", lambda *arguments: calls.append(1) or modes(*arguments))
+    sd.combine(sd.subtract_star(lazy(observer.dataset("target")))).compute()
+    assert len(calls) == 1
 
 
 def test_a_long_sequence_is_averaged_in_runs_and_never_held_whole(monkeypatch):
