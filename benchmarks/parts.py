@@ -25,6 +25,7 @@ KEPT = {
     "nights": "nights.run",
 }
 PARTS = KEPT | {"archive": "archive.many", "memory": "memory.run"}
+PARTS |= {"pyklip": "companions.beside_pyklip", "companions": "companions.long_night"}
 PARTS |= {name: f"{name}.run" for name in ("ramps", "cubes", "arrays", "files", "sequence", "quicklook")}
 
 

@@ -43,8 +43,11 @@ def run(work: Path, tiny: bool) -> list[Row]:
     ]
 
 
-def linked(observer: Observer, seed: Path, out: Path, count: int) -> Path:
-    """An OUT with this many exposures of the star, and skies between. Their pixels are hard links to a few."""
+def linked(observer: Observer, seed: Path, out: Path, count: int, turn: float | None = None) -> Path:
+    """An OUT with this many exposures of the star, and skies between. Their pixels are hard links to a few.
+
+    With `turn`, the sky turns evenly by so many degrees.
+    """
     rows = {name: [row for *_, row in observer.taken if row["target"] == name] for name in ("star", "sky", "standard")}
     order = [*rows["standard"]]
     for number in range(count):
@@ -57,6 +60,8 @@ def linked(observer: Observer, seed: Path, out: Path, count: int) -> Path:
         document, size = json.loads(path.read_text()), path.stat().st_size
         packed = document["consolidated_metadata"]["metadata"]["labels"]
         labels = json.loads(packed["fill_value"]) | {"exposure": new, "time": round(observer.start + number / 1440, 4)}
+        if turn is not None:
+            labels["north_angle"] = round(turn * number / len(order), 3)
         packed["fill_value"] = json.dumps(labels, separators=(",", ":"))
         path.unlink()
         path.write_text(json.dumps(document, separators=(",", ":")).ljust(size))  # the record holds each file's size
