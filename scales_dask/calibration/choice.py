@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ..core.errors import InputError, warn
+from ..instrument import window as windows
 from ..instrument.exposure import Exposure
 from . import matching
 from .calibration import Calibration
@@ -15,9 +16,10 @@ def of_kind(cal: Calibration, *kinds: str) -> list[CalibrationPart]:
 
 def find(cal: Calibration, kind: str, exposure: Exposure) -> CalibrationPart | None:
     """The part of this kind that suits the exposure and is nearest to it in date, if there is one."""
-    key = kind, exposure.shape, exposure.camera, exposure.clock, exposure.mode, exposure.filter
+    key = kind, exposure.shape, exposure.window, exposure.camera, exposure.clock, exposure.mode, exposure.filter
     if (suited := cal._suited.get(key)) is None:
         parts = [part.sized(exposure.shape) for part in of_kind(cal, kind) if not matching.differences(part, exposure)]
+        parts = parts or _cut_to_window(cal, kind, exposure)
         suited = cal._suited[key] = [part for part in parts if part.attrs.get("inputs") != []] or parts
         if any(part not in suited and "reference_files" not in part.attrs for part in parts):
             warn(f"the {kind} of from_arrays is not used, as one measured from frames suits; leave out one of the two")
@@ -32,6 +34,22 @@ def find(cal: Calibration, kind: str, exposure: Exposure) -> CalibrationPart | N
             scan, days = matching.days_apart(optics, exposure), matching.days_apart
             suited = [part for part in suited if matching.same_night(part, exposure) and days(part, exposure) <= scan]
     return suited[0] if len(suited) == 1 else matching.nearest(suited, exposure)
+
+
+def _cut_to_window(cal: Calibration, kind: str, exposure: Exposure) -> list[CalibrationPart]:
+    """The parts of full frames that suit an exposure of a window, cut to it. Another window's are never used."""
+    window = windows.parse(exposure.window)
+    if window is None or kind not in matching.DETECTOR_KINDS:
+        return []
+    suited = [part for part in of_kind(cal, kind) if {*matching.differences(part, exposure)} <= {"shape", "window"}]
+    return [part.cut(window) for part in suited if _is_full_frame_of(part, window)]
+
+
+def _is_full_frame_of(part: CalibrationPart, window: windows.Window) -> bool:
+    """Without DETSIZE, a DETSEC that starts at the first pixel may be all of a detector smaller than SCALES'."""
+    own, shape = windows.parse(part.attrs.get("window", "")), tuple(part.attrs["shape"])
+    may_be_full = own is None or (own.rows.start == own.columns.start == 0 and own.detector is None)
+    return may_be_full and "cut_from" not in part.attrs and window.lies_in(shape) and window.detector in (None, shape)
 
 
 def require(cal: Calibration, kind: str, exposure: Exposure) -> CalibrationPart:

@@ -38,13 +38,17 @@ OF_OPTICS = ("shift", "lensflat")  # these hold only for the optics that they we
 
 def setup(kind: str, exposure: Exposure) -> dict[str, Any]:
     """The set-up that a part of this kind must have to be valid for the exposure, as a part's attrs hold it."""
-    return {"shape": list(exposure.shape), **{key: getattr(exposure, key) for key in KINDS[kind][0]}}
+    place = {"window": exposure.window} if exposure.window else {}
+    return {"shape": list(exposure.shape), **place, **{key: getattr(exposure, key) for key in KINDS[kind][0]}}
 
 
 def differences(part: CalibrationPart, exposure: Exposure) -> list[str]:
     """The keys of the set-up in which they differ. A part that has None for a key suits any exposure."""
     stated = {key: value for key in KINDS[part.kind][0] if (value := part.attrs.get(key, "")) is not None}
     keys = [key for key, value in stated.items() if getattr(exposure.checked(), key) != value]
+    # A user's own arrays state no window, and suit any of their size.
+    if part.attrs.get("window", exposure.window if part.attrs.get("inputs") == [] else "") != exposure.window:
+        keys = ["window", *keys]
     return keys if tuple(part.attrs["shape"] or exposure.shape) == exposure.shape else ["shape", *keys]
 
 
@@ -93,7 +97,7 @@ def days_apart(part: CalibrationPart, exposure: Exposure) -> float:
 
 def describe_setup(attrs: dict[str, Any]) -> str:
     """Such as "camera IFS, 2048 × 2048 pixels, clock 5.0 MHz"."""
-    keys = [key for key in ("camera", "shape", "clock", "mode", "filter") if key in attrs]
+    keys = [key for key in ("camera", "shape", "window", "clock", "mode", "filter") if key in attrs]
     words = ["{} × {} pixels".format(*attrs[k]) if k == "shape" else f"{k} {attrs[k]}" for k in keys if attrs[k]]
     return ", ".join(words) or ("any set-up" if "shape" in attrs else f"no {' or '.join(keys)}")
 

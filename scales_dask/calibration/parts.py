@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 from cachetools import LRUCache, cached
 
+from ..instrument.window import Window
+
 CACHE_BYTES = 1 << 30
 BAD_PIXEL_MASKS = {"noise": "unstable", "dark": "hot", "flat": "dead", "mask": "bad_pixels"}  # by kind of part
 
@@ -33,6 +35,11 @@ class CalibrationPart:
         """A hash of all that the arrays depend on."""
         return str(self.attrs["identity"])
 
+    @property
+    def key(self) -> str:
+        """The identity, and the pixels that it has been sized or cut to."""
+        return f"{self.identity}-{self.attrs.get('shape')}{self.attrs.get('window', '')}"
+
     def load(self) -> xr.Dataset:
         """The arrays, in memory. They are shared, so treat them as read-only."""
         return self.origin if isinstance(self.origin, xr.Dataset) else _cached(self)
@@ -47,8 +54,13 @@ class CalibrationPart:
             return self
         return CalibrationPart({**self.attrs, "shape": list(shape)}, partial(_broadcast, self, shape))
 
+    def cut(self, window: Window) -> "CalibrationPart":
+        """A full frame's part, for a window of that frame."""
+        attrs = {**self.attrs, "shape": list(window.shape), "window": str(window), "cut_from": self.attrs["shape"]}
+        return CalibrationPart(attrs, partial(_cut, self, window))
+
     def __dask_tokenize__(self) -> str:
-        return self.identity
+        return self.key
 
 
 Parts = Mapping[str, CalibrationPart]  # by kind
@@ -58,9 +70,13 @@ def _broadcast(part: CalibrationPart, shape: tuple[int, int]) -> xr.Dataset:
     return part.load().expand_dims(y=shape[0], x=shape[1])
 
 
+def _cut(part: CalibrationPart, window: Window) -> xr.Dataset:
+    return part.load().isel(y=window.rows, x=window.columns).copy(deep=True)
+
+
 @cached(
     LRUCache(CACHE_BYTES, getsizeof=lambda value: value.nbytes),
-    key=lambda part, *work: (part.identity, str(part.attrs.get("shape")), *work),
+    key=lambda part, *work: (part.key, *work),
     condition=Condition(),  # threads that want the same entry wait for the first
 )
 def _cached(part: Any, make: Callable[..., Any] | None = None, *args: Any) -> Any:

@@ -9,7 +9,7 @@ import typer
 from ..core.errors import InputError, nearest_choice
 
 _PATHS = ("raw", "out", "calibration", "sky")
-_SPELLINGS = {"o": "out", "output": "out"}
+_SPELLINGS = {"o": "out", "output": "out", "threshold": "thresholds"}
 
 
 def load_config(context: typer.Context, path: str | None) -> None:
@@ -72,8 +72,8 @@ def _key(parameter: Any) -> str:
 
 def _words(path: str, key: str, value: Any) -> list[str]:
     """A value as the command line would give it, so that one parser checks both: 2.5 is then no integer."""
-    if key == "set" and isinstance(value, Mapping):
-        return [f"{name}={word}" for name, each in value.items() for word in _words(path, f"set.{name}", each)]
+    if key in ("set", "thresholds") and isinstance(value, Mapping):
+        return [f"{name}={word}" for name, each in value.items() for word in _words(path, f"{key}.{name}", each)]
     values = value if isinstance(value, list) else [value]
     if any(isinstance(each, Mapping | list) for each in values):
         raise InputError(path, f"{key!r} is a table or a list of lists", "give it a value, or a list of values")

@@ -6,6 +6,7 @@ from typer import Argument, Context, Option
 
 from ..core.corrections import CORRECTIONS
 from ..core.errors import InputError
+from ..core.thresholds import ABOUT, DEFAULTS
 from ..pipeline.options import CLUSTERS, Resources
 from .config import from_config, load_config, parse_keywords
 
@@ -25,6 +26,23 @@ Settings = Annotated[
 _SKIP = "; ".join(f"{name}, {what}" for name, what in CORRECTIONS.items())
 Skip = Annotated[
     list[str] | None, Option(metavar="NAME", help=f"Switch off a correction. May repeat. They are: {_SKIP}.")
+]
+
+
+def _on_top_of_config(context: Context, words: list[str] | None) -> list[str]:
+    return [*(from_config(context, "thresholds") or ()), *(words or ())]
+
+
+_THRESHOLDS = "; ".join(f"{name}={getattr(DEFAULTS, name):g}, {about['meaning']}" for name, about in ABOUT.items())
+Thresholds = Annotated[
+    list[str] | None,
+    Option(
+        "--thresholds",
+        "--threshold",
+        metavar="NAME=VALUE",
+        callback=_on_top_of_config,
+        help=f"Change a threshold. May repeat. The defaults are: {_THRESHOLDS}.",
+    ),
 ]
 Workers = Annotated[
     int | None, Option(metavar="N", help="Cores to use here (default: all), or with --cluster its workers.")

@@ -4,14 +4,23 @@ from collections.abc import Iterable
 
 from .errors import choose
 
-DETECTOR_CORRECTIONS = {
-    "reset": "the settling of the first reads",
-    "ipc": "interpixel capacitance",
-    "spill": "the reads that a saturated pixel's neighbours lose",
-    "hum": "periodic pickup",
+# Those of the reads, which `correct_reads` makes, and then those of the fit.
+READ_CORRECTIONS = {
+    "reference": "the offsets and the 1/f noise that the reference pixels show",
+    "lostreads": "reads that are blank, repeated or out of order",
+    "reset": "the reset anomaly of the first reads",
+    "hum": "periodic pickup noise",
     "oddeven": "the difference of odd and even columns in each row",
+    "linearity": "the bend of a pixel's response",
+    "spill": "charge migration, for which a saturated pixel's neighbours lose reads",
+    "snowballs": "the faint halos of large cosmic rays",
+}
+DETECTOR_CORRECTIONS = READ_CORRECTIONS | {
+    "jumps": "the search for cosmic rays",
+    "ipc": "interpixel capacitance",
     "seeing": "changes of the light during a ramp, which are no jumps",
 }
+CALIBRATION_CORRECTIONS = {"rejection": "leaving out calibration frames that differ from the others"}
 EXTRACTION_CORRECTIONS = {
     "flexure": "the shift and turn of the traces",
     "drift": "their shift along themselves",
@@ -21,7 +30,8 @@ EXTRACTION_CORRECTIONS = {
     "lines": "the flux that a fit misses at sharp features, and its ringing",
 }
 # The imager's slopes lose their stripes in `fit_ramps`, and the spectrograph's in `extract`.
-CORRECTIONS = {**DETECTOR_CORRECTIONS, "stripes": "offsets of rows, columns and channels", **EXTRACTION_CORRECTIONS}
+CORRECTIONS = DETECTOR_CORRECTIONS | {"stripes": "offsets of rows, columns and channels"}
+CORRECTIONS |= EXTRACTION_CORRECTIONS | CALIBRATION_CORRECTIONS
 
 
 def checked_skip(option: str, names: str | Iterable[str] | None) -> tuple[str, ...]:

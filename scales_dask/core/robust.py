@@ -94,7 +94,9 @@ def clipped_variance(values: np.ndarray, floor: float = 0.5) -> float:
     return float(kept.var(dtype=np.float64)) if kept.size else np.nan
 
 
-def clipped_stack(rate: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def clipped_stack(
+    rate: np.ndarray, variance: np.ndarray, clip: float = CLIP
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The clipped mean of images (frame, y, x), its variance, and each value's distance from the median in σ.
 
     The limit widens where the frames scatter by more than their errors, as when a lamp drifts.
@@ -102,8 +104,8 @@ def clipped_stack(rate: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, n
     variance = np.where(variance > 0, variance, np.nan)
     # One weight a frame: a pixel's own variance follows its noise, and would bias the mean.
     weight = np.nan_to_num(1 / median(variance.reshape(len(rate), -1), axis=1))[:, None, None]
-    pull = np.abs(rate - median(rate, axis=0)) / np.sqrt(variance)
-    weights = np.where(pull <= CLIP * np.maximum(MAD_TO_SIGMA * median(pull, axis=0), 1), weight, 0)
+    distance = np.abs(rate - median(rate, axis=0)) / np.sqrt(variance)
+    weights = np.where(distance <= clip * np.maximum(MAD_TO_SIGMA * median(distance, axis=0), 1), weight, 0)
     with np.errstate(invalid="ignore"):
         weights /= weights.sum(axis=0)
-    return (weights * np.nan_to_num(rate)).sum(axis=0), (weights**2 * np.nan_to_num(variance)).sum(axis=0), pull
+    return (weights * np.nan_to_num(rate)).sum(axis=0), (weights**2 * np.nan_to_num(variance)).sum(axis=0), distance

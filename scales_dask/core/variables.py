@@ -34,6 +34,9 @@ SCALAR_COORDS = {
     "reference_wavelength": "REFWAVE",
     "flat_error": "FLATERR",
     "corrections": "CORRECT",
+    "line_width": "LINEFWHM",
+    "thresholds": "THRESH",
+    "changed": "CHANGED",
     "verdict": "VERDICT",
     "verdict_reasons": "REASONS",
 }
@@ -42,6 +45,7 @@ COVARIANCE_TERMS = ("stripe_variance", "stripe_fall", "bin_rows", "common_varian
 EXTENSIONS = {"correlation": ("CORREL", ("lag", *CUBE)), "model": ("MODEL", IMAGE), "residual": ("RESIDUAL", IMAGE)}
 FIRST_INDEX = {"y": 0, "x": 0, "lens_y": 0, "lens_x": 0, "lag": 1}  # of the dimensions that count
 PACKED = "labels"  # the text coordinate that holds a stored product's small variables, which would cost a file each
+CORRECTED_WITH = "corrected_with"  # the coordinate that marks what `correct_reads` gives, and holds its options
 
 _RATE, _VARIANCE = "DN/s", "DN2/s2"
 ATTRS: dict[str, dict[str, Any]] = {
@@ -64,6 +68,9 @@ ATTRS: dict[str, dict[str, Any]] = {
     "stripe_covariance_2": {"long_name": "covariance of rates 2 pixels apart in a row", "units": _VARIANCE},
     "stripe_covariance_20": {"long_name": "covariance of rates 20 pixels apart in a row", "units": _VARIANCE},
     "corrections": {"long_name": "corrections that were switched on"},
+    "thresholds": {"long_name": "thresholds of the ramp fit, and those that were set for its calibration"},
+    "changed": {"long_name": "how a user has changed the product"},
+    "window": {"long_name": "place on the detector, as in DETSEC; empty for a full frame"},
     "verdict": {"long_name": "good, doubtful or bad"},
     "verdict_reasons": {"long_name": "reasons for the verdict"},
     "y": {"long_name": "detector y", "units": "pixel"},
@@ -93,7 +100,7 @@ ATTRS: dict[str, dict[str, Any]] = {
     "background": {"long_name": "undispersed background in a pixel", "units": _RATE},
     "reduced_chi2": {"long_name": "reduced chi-square", "units": "1"},
     "bias": {"long_name": "level at the reset", "units": "DN"},
-    "settling": {"long_name": "offset of the first read after the reset", "units": "DN"},
+    "settling": {"long_name": "reset anomaly: the offset of the first read", "units": "DN"},
     "pedestal": {"long_name": "level at the reset, from the flats", "units": "DN"},
     "saturation": {"long_name": "signal above the bias at which reads are left out", "units": "DN"},
     "linearity": {"long_name": "coefficients of the linearity correction", "units": "1"},
@@ -125,6 +132,23 @@ ATTRS: dict[str, dict[str, Any]] = {
     "star_x": {"long_name": "the star's column in the exposure", "units": "pixel"},
     "star_y": {"long_name": "the star's row in the exposure", "units": "pixel"},
     "weight": {"long_name": "the exposure's share", "units": "1"},
+    "line_width": {"long_name": "FWHM of a line that has no width, at REFWAVE", "units": "um"},
+    "barycentric_correction": {"long_name": "add to a measured radial velocity", "units": "km/s"},
+    "starlight_variance": {
+        "long_name": "variance of the starlight that was taken out of a nod's sky",
+        "units": _VARIANCE,
+    },
+    "star_error": {"long_name": "error of the star's column, and of its row", "units": "pixel"},
+    "star_fwhm": {"long_name": "the star's FWHM", "units": "pixel"},
+    "transparency": {"long_name": "the light over that of the night's clear exposures", "units": "1"},
+    "transparency_error": {"long_name": "error of the transparency; NaN if it was not measured", "units": "1"},
+    "aligned_on": {"long_name": "what the exposures were aligned on"},
+    "cloud_error": {"long_name": "relative error from the transparencies", "units": "1"},
+    "aperture_share": {"long_name": "share of a star's light within the standard's aperture", "units": "1"},
+    "aperture_error": {"long_name": "relative error of the aperture correction", "units": "1"},
+    "exposure_time": {"long_name": "time of all the exposures that were used", "units": "s"},
+    "mjd_start": {"long_name": "modified Julian date of the first exposure"},
+    "mjd_end": {"long_name": "modified Julian date of the last exposure's end"},
     "left_out": {"long_name": "why the exposure was not used"},
 }
 _IN_JANSKY = {name: {"units": "Jy2"} for name in ("variance", "sky_variance", "level_variance", "covariance")}
@@ -141,15 +165,26 @@ def labelled(dataset: xr.Dataset, unit: str = _RATE) -> xr.Dataset:
 
 
 class TextList(str):
-    """A list of words or lines as an attribute. It behaves as the list, and netCDF 3, which has none, sees text."""
+    """A list of words or lines as an attribute. It behaves as the list, and netCDF 3, which has none, sees text.
+
+    An empty one is a plain list, which each of xarray's engines can write.
+    """
 
     items: list[str]
 
-    def __new__(cls, items: Iterable[str] = ()) -> "TextList":
+    def __new__(cls, items: Iterable[str] = ()) -> Any:
         items = items.splitlines() if isinstance(items, str) else list(items)
         joined = super().__new__(cls, "\n".join(items))
         joined.items = items
-        return joined
+        return joined if items else items
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` takes it for a list too. h5py writes a list of text, but no other kind of text than `str`."""
+        return list
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TextList, (self.items,)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.items)
@@ -164,10 +199,10 @@ class TextList(str):
         return item in self.items
 
     def __add__(self, other: Any) -> Any:
-        return self.items + other if isinstance(other, list) else super().__add__(other)
+        return self.items + other if type(other) is list else super().__add__(other)
 
     def __eq__(self, other: object) -> bool:
-        return self.items == other if isinstance(other, list) else super().__eq__(other)
+        return self.items == other if type(other) is list else super().__eq__(other)
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -178,13 +213,41 @@ class TextList(str):
     __hash__ = str.__hash__
 
 
+class Logical(int):
+    """A header's T or F as an attribute. It behaves as True or False, and netCDF, which has neither, sees 1 or 0."""
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` takes it for a bool too, so it goes back into FITS as T or F."""
+        return bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Logical, (int(self),)
+
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
 def portable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """The attrs as netCDF 3 can hold them: lists of text as TextList, and none that is None or a mapping."""
-    return {
-        key: TextList(value) if isinstance(value, list) and all(isinstance(item, str) for item in value) else value
-        for key, value in attrs.items()
-        if value is not None and not isinstance(value, dict)
-    }
+    """The attrs as each kind of netCDF can hold them: with TextList and Logical, and none that is None or a mapping."""
+
+    def held(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return Logical(bool(value))
+        return TextList(value) if type(value) is list and all(isinstance(item, str) for item in value) else value
+
+    return {key: held(value) for key, value in attrs.items() if value is not None and not isinstance(value, dict)}
+
+
+def for_json(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The reverse of `portable`. Numbers that have been through netCDF become Python's own again."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return list(value) if isinstance(value, TextList) else bool(value) if isinstance(value, Logical) else value
+
+    return {key: plain(value) for key, value in attrs.items()}
 
 
 def shared_attrs(each: list[dict[Any, Any]]) -> dict[Any, Any]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..core import flags
 from ..core.compiled import inline, inner, kernel
-from ..instrument.geometry import BORDER
 from .lanes import Slope, f32, plain, u64
 
 if TYPE_CHECKING:
@@ -38,14 +37,11 @@ def flagged(dq: np.ndarray, bits: int) -> np.ndarray:
     return found[:count]
 
 
-def flag(dq: np.ndarray, masters: "Masters", reference_pixels: bool) -> None:
-    """Flag the calibration's bad pixels and the border in whole rows, in place."""
+def flag(dq: np.ndarray, masters: "Masters") -> None:
+    """Flag the calibration's bad pixels and the reference pixels in whole rows, in place."""
     if (bad := masters.bad_pixels()) is not None:
         _mark(dq.reshape(-1), plain(bad, bool).reshape(-1))
-    if reference_pixels:
-        y = np.arange(masters.rows.start, masters.rows.stop)
-        ends = (y < BORDER) | (y >= masters.exposure.shape[0] - BORDER)
-        dq[ends] = dq[:, :BORDER] = dq[:, -BORDER:] = flags.REFERENCE | flags.DO_NOT_USE
+    masters.layout.flag_reference(dq, masters.rows, flags.REFERENCE | flags.DO_NOT_USE)
 
 
 @kernel

@@ -23,9 +23,9 @@ def subtract_dark(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray, dark: 
     """All arrays are flattened; `error` is the dark's variance."""
     for i in range(rate.size):
         known = abs(dark[i] + error[i]) < f32(np.inf)
-        void = f32(0) if known else f32(np.nan)
-        rate[i] -= dark[i] + void
-        variance[i] += error[i] + void
+        nan_mask = f32(0) if known else f32(np.nan)
+        rate[i] -= dark[i] + nan_mask
+        variance[i] += error[i] + nan_mask
         dq[i] |= np.uint16(0 if known else _UNCALIBRATED)
 
 

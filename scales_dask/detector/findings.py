@@ -4,11 +4,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..core.verdict import Finding, findings_of, graded
+from ..instrument.geometry import BORDER
 from ..instrument.modes import MODES
 from .inputs import Masters, RampOptions
 
 NO_DARK = "there is no dark, so the dark current is left in"
 NO_FLAT = "there is no flat, so the pixels' responses differ by a few per cent"
+# No calibration tells how much these switches leave in.
+_UNMEASURED = {
+    "reference": Finding(
+        "doubtful", "'reference' is switched off, so the channels' drifts and the 1/f noise are left in"
+    ),
+    "jumps": Finding("doubtful", "'jumps' is switched off, so cosmic rays are left in"),
+    "lostreads": Finding("good", "'lostreads' is switched off, so a read that is blank or repeated would be fitted"),
+    "snowballs": Finding("good", "'snowballs' is switched off, so the halo of a large cosmic ray would be left in"),
+}
 
 
 def findings(masters: Masters, options: RampOptions, missing: Any, ramp: bool) -> Iterator[Finding]:
@@ -47,7 +57,9 @@ def _from_the_flats(masters: Masters) -> Iterator[Finding]:
 def _lacking(masters: Masters, options: RampOptions) -> Iterator[Finding]:
     has_bias = "bias" in masters.parts or masters.number("response", "pedestal") is not None
     has_polynomials = "polynomial" in (masters.number("response", "variables") or ())  # they need no bias
-    if not (has_polynomials or (has_bias and masters.number("response", "linearity_range"))):
+    if "linearity" in options.skip or not (
+        has_polynomials or (has_bias and masters.number("response", "linearity_range"))
+    ):
         yield Finding("doubtful", "the linearity is not corrected, so bright pixels are too faint")
     if "noise" not in masters.parts and not options.read_noise:
         yield Finding("doubtful", "there is no read-noise map, so the errors rest on the frame's edge")
@@ -61,8 +73,13 @@ def _switched_off(masters: Masters, options: RampOptions) -> Iterator[Finding]:
     lever = (3 * (reads - 1) / (reads * (reads + 1))) ** 0.5  # the same, for an offset of the first read
     stripes = masters.number("noise", "stripe_size") if masters.exposure.camera == "Imager" else 0
     effects = {
-        "reset": ((masters.number("bias", "settling_depth") or 0) * lever, 0.3, 2, "the first reads settle"),
-        "hum": (masters.number("noise", "hum"), 0.15, 2, "the readout hums"),
+        "reset": (
+            (masters.number("bias", "settling_depth") or 0) * lever,
+            0.3,
+            2,
+            "the first reads have a reset anomaly",
+        ),
+        "hum": (masters.number("noise", "hum"), 0.15, 2, "the readout has pickup noise"),
         "oddeven": (masters.number("noise", "oddeven"), 0.15, 2, "odd and even columns differ from row to row"),
         "stripes": (stripes, 0.15, 2, "the readout leaves stripes"),
     }
@@ -72,6 +89,9 @@ def _switched_off(masters: Masters, options: RampOptions) -> Iterator[Finding]:
             size = abs(size or 0) / noise
             reason = f"'{name}' is switched off, though {effect}, by {size:.1f} times a faint pixel's error"
             yield from graded(size, doubtful, bad, reason)
+    yield from (_UNMEASURED[name] for name in options.skip if name in _UNMEASURED)
+    if options.reference_pixels and BORDER not in masters.layout.margins:
+        yield Finding("good", "the window has no reference pixels, so the level of the whole image may drift")
     if "ipc" in options.skip:
         share = (masters.number("bias", "coupling_x") or 0) + (masters.number("bias", "coupling_y") or 0)
         reason = f"'ipc' is switched off, though a cosmic ray leaves {share / 2:.1%} of its charge in each neighbour"

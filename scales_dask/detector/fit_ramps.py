@@ -1,4 +1,4 @@
-"""Reads to slopes: for each exposure one task for the border, one for each tile, and one for each band of rows."""
+"""Reads to slopes: for each exposure one task for the whole ramp, one for each tile, and one for each band of rows."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -13,16 +13,17 @@ from ..calibration.calibration import Calibration, as_calibration
 from ..calibration.matching import DETECTOR_KINDS
 from ..calibration.parts import Parts
 from ..core.corrections import checked_skip
+from ..core.errors import InputError
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.identity import digest
-from ..core.variables import ATTRS, SLOPE_TYPES
+from ..core.thresholds import GivenThresholds, checked_thresholds
+from ..core.variables import ATTRS, CORRECTED_WITH, IMAGE, SLOPE_TYPES
 from ..instrument.exposure import Exposure
-from . import bad_pixels, dark_flat, odd_even, rates, stripes, tile
-from .border import border_call
+from ..instrument.labels import with_exposures
+from . import bad_pixels, dark_flat, odd_even, persistence, rates, stripes, tile, whole_ramp
 from .inputs import BAND_ROWS, Masters, RampOptions, checked
 from .labels import slope_labels
 from .lanes import Slope
-from .reference import Border
 
 TILE_VALUES = 1 << 25  # the most raw values that a task reads at once
 
@@ -37,34 +38,43 @@ def fit_ramps(
     fill: Literal["median", "gaussian"] | None = "median",
     estimator: Literal["likelihood", "weighted"] = "likelihood",
     skip: str | Iterable[str] | None = (),
+    thresholds: GivenThresholds = None,
+    earlier: xr.DataArray | Iterable[xr.DataArray] | None = None,
 ) -> xr.Dataset:
     """Fit each pixel's count rate, lazily, with every correction that the calibration allows.
 
     Parameters
     ----------
     reads : xarray.DataArray
-        (..., read, y, x) in DN, as from `open_reads`, with any leading dimensions and chunks. Images (y, x) or
-        (exposure, y, x) are taken as rates in DN/s, and get only the corrections that they have not had.
+        (..., read, y, x) in DN, as from `open_reads` or `correct_reads`, with any leading dimensions and chunks.
+        Images (y, x) or (exposure, y, x) are taken as rates in DN/s, and get only the corrections that they lack.
     cal : Calibration, optional
         Each exposure gets the parts that suit it. One that it lacks is named in a warning and in `missing`.
     read_noise, gain : float, optional
         DN in one read, and e⁻/DN, in place of the calibration's. With neither, the noise is measured on the
         frame's edge and the gain is taken as 1, which overstates the variance of most detectors.
     reference_pixels : bool
-        Whether the frame has a border of reference pixels, with which offsets and 1/f noise are removed.
+        Whether the detector has reference pixels round its edge, with which offsets and 1/f noise are removed.
     fill : {"median", "gaussian", None}
         How bad pixels are filled from their neighbours. They keep DO_NOT_USE.
     estimator : {"likelihood", "weighted"}
         The likelihood fit with its jump search, or the quicklook's weighted line, which searches for no jumps.
     skip : str or list of str
-        Corrections to switch off: "reset", "ipc", "spill", "hum", "oddeven", "seeing", and for the imager "stripes".
+        Corrections to switch off: "reference", "lostreads", "reset", "hum", "oddeven", "linearity", "spill",
+        "snowballs", "jumps", "ipc", "seeing", and for the imager "stripes".
+    thresholds : mapping, optional
+        Values in place of the defaults, such as ``{"jump": 6}``. The manual's "Looking into the steps" lists them.
+    earlier : xarray.DataArray or list of them, optional
+        Raw reads of other exposures, which may include these. A pixel that was nearly full in one of the last three
+        before its own, within five minutes, gets the flag PERSISTENCE.
 
     Returns
     -------
     xarray.Dataset
         `rate` in DN/s, its `variance`, and the flags `dq`, on (..., y, x), in chunks of 128 rows. A pixel with fewer
         than two unsaturated reads is NaN. The reads' coordinates are kept, and each exposure's `applied`, `missing`,
-        `corrections`, `verdict`, `verdict_reasons`, `gain`, `stripe_covariance_2` and `stripe_covariance_20` are added.
+        `corrections`, `thresholds`, `verdict`, `verdict_reasons`, `gain`, `stripe_covariance_2` and
+        `stripe_covariance_20` are added.
 
     Raises
     ------
@@ -77,8 +87,9 @@ def fit_ramps(
     >>> slopes = sd.fit_ramps(sd.open_reads(paths), cal)
     >>> slopes.rate.isel(exposure=0, y=100, x=100).compute()  # fits a few tiles of one exposure
     """
-    options = RampOptions(read_noise, gain, bool(reference_pixels), fill, estimator, checked_skip("skip", skip))
-    return fit_with(reads, partial(suited_parts, as_calibration(cal)), options)
+    skipped, limits = checked_skip("skip", skip), checked_thresholds("thresholds", thresholds)
+    options = RampOptions(read_noise, gain, bool(reference_pixels), fill, estimator, skipped, limits)
+    return fit_with(reads, partial(suited_parts, as_calibration(cal)), options, earlier)
 
 
 def suited_parts(cal: Calibration, exposure: Exposure) -> Parts:
@@ -86,58 +97,121 @@ def suited_parts(cal: Calibration, exposure: Exposure) -> Parts:
     return choice.require_detector(cal, exposure) if choice.of_kind(cal, *DETECTOR_KINDS) else {}
 
 
-def fit_with(reads: xr.DataArray, parts_of: Callable[[Exposure], Parts], options: RampOptions) -> xr.Dataset:
+def fit_with(
+    reads: xr.DataArray, parts_of: Callable[[Exposure], Parts], options: RampOptions, earlier: Any = None
+) -> xr.Dataset:
     """`fit_ramps`, with a function that chooses each exposure's parts."""
+    options = options.after(reads)
     reads, masters = checked(reads, parts_of, options)
     dims = tuple(dim for dim in reads.dims if dim != "read")
     leading, inputs = reads.shape[: len(dims) - 2], [reads.data]
-    if "read" not in reads.dims:
+    if "read" not in reads.dims or CORRECTED_WITH in reads.coords:
         given = reads.coords.variables
         inputs += [given[name].set_dims(reads.sizes).data if name in given else None for name in ("variance", "dq")]
-    used = [([part.identity for part in m.parts.values()], repr(replace(m, parts={}))) for m in masters]
-    token = digest([[name_of(array) for array in inputs if array is not None], repr(options), used])
+    before, remembered = _remembered(earlier, masters)
+    token = digest([token_of([*inputs, *before], masters, options), remembered])
     chunks = (tuple(band.stop - band.start for band in split(reads.shape[-2], BAND_ROWS)), reads.shape[-1:])
-    build = partial(_add_tasks, token, inputs, np.reshape(np.array(masters), leading), options)
-    arrays = lazy_arrays(build, {name: (chunks, dtype) for name, dtype in SLOPE_TYPES.items()}, token, inputs, leading)
+    by_index = dict(zip(np.ndindex(leading), zip(masters, remembered, strict=True), strict=True))
+    build = partial(_add_tasks, token, inputs, before, by_index, options)
+    outputs = {name: (chunks, dtype) for name, dtype in SLOPE_TYPES.items()}
+    arrays = lazy_arrays(build, outputs, token, [*inputs, *before], leading)
     coords, attrs = slope_labels(reads, masters, options, dict(zip(dims, leading, strict=False)))
     return xr.Dataset({name: (dims, array, ATTRS[name]) for name, array in arrays.items()}, coords, attrs)
 
 
-def _add_tasks(token: str, inputs: list[Any], night: np.ndarray, options: RampOptions, graph: Graph) -> None:
-    masters, data, whole, height = night[graph.index], inputs[0], slice(None), inputs[0].shape[-2]
-    if len(inputs) > 1:  # rates, with their variance and flags, are one tile
-        rows, images = slice(0, height), [None if a is None else graph.region(a, whole, whole) for a in inputs]
+def token_of(inputs: list[Any], night: list[Masters], options: RampOptions) -> str:
+    """A hash of all that the tasks depend on."""
+    used = [([part.key for part in each.parts.values()], repr(replace(each, parts={}))) for each in night]
+    return digest([[name_of(array) for array in inputs if array is not None], repr(options), used])
+
+
+def _remembered(earlier: Any, night: list[Masters]) -> tuple[list[Any], list[list[tuple[int, tuple[int, ...]]]]]:
+    """The earlier ramps' arrays, and for each exposure those that it may remember: an array and an index in it."""
+    arrays: list[Any] = []
+    places, exposures = [], []
+    for reads in [] if earlier is None else earlier if isinstance(earlier, list | tuple) else [earlier]:
+        if not isinstance(reads, xr.DataArray) or "read" not in reads.dims or CORRECTED_WITH in reads.coords:
+            raise InputError("earlier", "is not raw reads", "give what open_reads returns, or a list of those")
+        reads = reads.transpose(..., "read", *IMAGE)
+        for index, exposure in zip(
+            np.ndindex(reads.shape[:-3]), with_exposures(reads, reads.dims[:-3])[1], strict=True
+        ):
+            if exposure.shape != reads.shape[-2:]:
+                raise InputError(exposure.source, "is cut out of its frame", "give `earlier` whole frames")
+            places.append((len(arrays), index))
+            exposures.append(replace(exposure, reads=reads.sizes["read"]))
+        arrays.append(reads.data)
+    choose = persistence.chooser(exposures)
+    return arrays, [[places[index] for index in choose(masters.exposure)] for masters in night]
+
+
+def _add_tasks(
+    token: str, inputs: list[Any], before: list[Any], night: dict[Any, Any], options: RampOptions, graph: Graph
+) -> None:
+    (masters, remembered), height = night[graph.index], inputs[0].shape[-2]
+    if inputs[0].ndim == len(graph.index) + 2:  # rates, with their variance and flags, are one tile
+        rows, whole = slice(0, height), slice(None)
+        images = [None if array is None else graph.region(array, whole, whole) for array in inputs]
         fits = [(rows, graph.add(f"fit-{token}", (0,), _from_rates, images, masters.as_task(graph, rows), options))]
     else:
-        border = graph.add(f"border-{token}", (), *border_call(graph, data, masters, options, side_spans(data)))
-        fits = []
-        for rows in (rows for chunk in spans(data.chunks[-2]) for rows in split(chunk.stop, _most(data), chunk.start)):
-            wide = slice(max(rows.start - tile.HALO, 0), min(rows.stop + tile.HALO, height))
-            args = graph.region(data, whole, wide, whole), border, masters.as_task(graph, wide), options, rows, wide
-            fits.append((rows, graph.add(f"fit-{token}", (len(fits),), _from_reads, *args)))
-        if masters.has_stripes(options):
-            noise, weight = masters.parts["noise"].attrs, masters.read_noise_weight()
-            found = graph.add(f"stripes-{token}", (), stripes.measure, [fit for _, fit in fits], noise, weight)
-            fits = [
-                (rows, graph.add(f"plain-{token}", (i,), stripes.subtracted, fit, found, rows))
-                for i, (rows, fit) in enumerate(fits)
-            ]
+        fits = _add_fits(token, inputs, masters, options, graph)
     fill = None if "fill" in masters.exposure.applied else options.fill
     halo = bad_pixels.HALO[fill]
     for i, band in enumerate(split(height, BAND_ROWS)):
         near = [fit for fit in fits if fit[0].start < band.stop + halo and fit[0].stop > band.start - halo]
         task = graph.add(f"fill-{token}", (i,), bad_pixels.filled_band, band, fill, *map(list, zip(*near, strict=True)))
+        if remembered:
+            in_frame = slice(masters.rows.start + band.start, masters.rows.start + band.stop), masters.columns
+            last_reads = [graph.region(before[k], slice(-1, None), *in_frame, at=at) for k, at in remembered]
+            arguments = task, last_reads, masters.as_task(graph, band), options.thresholds.persistence
+            task = graph.add(f"persistence-{token}", (i,), persistence.flagged, *arguments)
         for item, name in enumerate(SLOPE_TYPES):
             graph.output(name, (i, 0), task, item)
 
 
+def _add_fits(
+    token: str, inputs: list[Any], masters: Masters, options: RampOptions, graph: Graph
+) -> list[tuple[slice, Any]]:
+    """The rows of each tile and the task that fits them, from raw reads, or corrected ones with variance and flags."""
+    data, whole, ramp = inputs[0], slice(None), None
+    if len(inputs) == 1:
+        ramp = graph.add(f"ramp-{token}", (), *whole_ramp.task_for(graph, data, masters, options, side_spans(data)))
+    fits = []
+    for i, rows in enumerate(tile_spans(data)):
+        wide = with_halo(rows, data.shape[-2])
+        regions = [graph.region(array, whole, wide, whole) for array in inputs]
+        arguments = regions, ramp, masters.as_task(graph, wide), options, rows, wide
+        fits.append((rows, graph.add(f"fit-{token}", (i,), _from_reads, *arguments)))
+    if not masters.has_stripes(options):
+        return fits
+    noise, weight = masters.parts["noise"].attrs, masters.read_noise_weight()
+    found = graph.add(f"stripes-{token}", (), stripes.measure, [fit for _, fit in fits], noise, weight)
+    return [
+        (rows, graph.add(f"plain-{token}", (i,), stripes.subtracted, fit, found, rows))
+        for i, (rows, fit) in enumerate(fits)
+    ]
+
+
 def _from_rates(images: list[Any], masters: Masters, options: RampOptions) -> Slope:
-    return _calibrated(rates.as_slope(images[0], images[1], images[2], masters, options), masters, options)
+    return _calibrated(rates.as_slope(images[0], images[1], images[2], masters, options), masters)
 
 
-def _from_reads(raw: Any, border: Border, masters: Masters, options: RampOptions, rows: slice, wide: slice) -> Slope:
+def _from_reads(
+    reads: list[Any],
+    ramp: whole_ramp.WholeRamp | None,
+    masters: Masters,
+    options: RampOptions,
+    rows: slice,
+    wide: slice,
+) -> Slope:
     """The slope of some rows, from the reads of these and of their halo, which together are `wide`."""
-    slope = _calibrated(tile.fit_tile(raw, border, masters, options, wide), masters, options)
+    if ramp is None:
+        slope = tile.fit_corrected(reads[0], reads[1], reads[2], masters, options)
+    else:
+        slope = tile.fit_tile(reads[0], ramp, masters, options, wide)
+    if slow := masters.slow_variance(options):
+        np.maximum(slope[1] + np.float32(slow), slope[1] / 4, out=slope[1])
+    slope = _calibrated(slope, masters)
     if prior := masters.odd_even_variance(options):
         odd_even.remove(slope, prior)
     if shared := masters.channel_variance(options):
@@ -145,10 +219,19 @@ def _from_reads(raw: Any, border: Border, masters: Masters, options: RampOptions
     return tuple(image[rows.start - wide.start : rows.stop - wide.start] for image in slope)
 
 
-def _calibrated(slope: Slope, masters: Masters, options: RampOptions) -> Slope:
+def _calibrated(slope: Slope, masters: Masters) -> Slope:
     dark_flat.correct(slope, masters)
-    bad_pixels.flag(slope[2], masters, options.reference_pixels)
+    bad_pixels.flag(slope[2], masters)
     return slope
+
+
+def tile_spans(data: Any) -> list[slice]:
+    """The rows of each tile: those of a chunk, unless that is more than a task may read at once."""
+    return [rows for chunk in spans(data.chunks[-2]) for rows in split(chunk.stop, _most(data), chunk.start)]
+
+
+def with_halo(rows: slice, height: int) -> slice:
+    return slice(max(rows.start - tile.HALO, 0), min(rows.stop + tile.HALO, height))
 
 
 def side_spans(data: Any) -> list[slice]:

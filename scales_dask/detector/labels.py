@@ -8,13 +8,14 @@ import xarray as xr
 
 from ..core.corrections import DETECTOR_CORRECTIONS
 from ..core.errors import warn
-from ..core.variables import ATTRS, IMAGE, TextList
+from ..core.thresholds import as_words
+from ..core.variables import ATTRS, CORRECTED_WITH, IMAGE, TextList
 from ..core.verdict import verdict_of
 from .findings import findings, inherited
 from .inputs import FALLBACK_GAIN, Masters, RampOptions
 
 STRIPE_LAGS = (2, 20)  # pixels along a row
-_COUNTED, _IMAGES = ("ramp", *IMAGE), ("variance", "dq")
+_COUNTED, _OF_READS = ("ramp", *IMAGE), ("variance", "dq", CORRECTED_WITH)
 # For each kind of part: its header keyword, and what is lost without it.
 _PARTS = {
     "bias": ("CALBIAS", "bias"),
@@ -35,7 +36,7 @@ def slope_labels(reads: xr.DataArray, night: list[Masters], options: RampOptions
     columns["gain"] = np.array([masters.gain(options, np.nan) for masters in night])
     columns |= {f"stripe_covariance_{n}": np.array([row[f"STRIPE{n}"] or 0.0 for row in rows]) for n in STRIPE_LAGS}
     coords: dict[Any, Any] = {d: (d, np.arange(n), ATTRS.get(str(d))) for d, n in reads.sizes.items() if d in _COUNTED}
-    coords |= {name: c for name, c in reads.coords.variables.items() if "read" not in c.dims and name not in _IMAGES}
+    coords |= {name: c for name, c in reads.coords.variables.items() if "read" not in c.dims and name not in _OF_READS}
     for name, column in columns.items():
         coords[name] = (tuple(leading), column.reshape(tuple(leading.values())), ATTRS.get(name))
     shared = {key: value if all(row[key] == value for row in rows) else None for key, value in rows[0].items()}
@@ -56,7 +57,10 @@ def _texts(
     ramp, imager = "read" in reads.dims, masters.exposure.camera == "Imager"
     switched_on = [name for name in (*DETECTOR_CORRECTIONS, *["stripes"] * imager) if name not in options.skip]
     found = [*findings(masters, options, missing, ramp), *inherited(earlier("verdict"), earlier("verdict_reasons"))]
-    return {"corrections": ",".join(switched_on) if ramp else earlier("corrections"), **verdict_of(found)}
+    of_parts = [word for part in masters.parts.values() for word in part.attrs.get("thresholds", "").split(",") if word]
+    thresholds = dict.fromkeys([*as_words(options.thresholds.of_step("slope")), *of_parts])
+    settings = {"corrections": ",".join(switched_on), "thresholds": ",".join(thresholds)}
+    return (settings if ramp else {name: earlier(name) for name in settings}) | verdict_of(found)
 
 
 def _keywords(reads: xr.DataArray, masters: Masters, options: RampOptions) -> dict[str, Any]:

@@ -16,7 +16,12 @@ PROBE_ROWS, PROBE_COLUMNS = 8, 256
 BLANKS = (0, 32767, 32768)  # zeros, and bytes of all ones or all zeros in a FITS file of unsigned numbers
 ALL_ONES = (4095, 65535)
 FEWEST_PROBED = 200  # pixels; in fewer, cosmic rays could pass for a fault of the whole read
-LIT_PIXELS = 20
+LIT_PIXELS = 20  # the fewest that can speak for the frame
+LIT = 4  # read noises that a pixel gathers in each read, to count as lit
+PLAIN = 30  # read noises over the whole ramp, by which a pixel plainly rises or falls
+# A step between reads, over the usual one. Sky and seeing change it by far less than a missing read, which doubles it.
+STEADY = 0.2  # how far from 1 it is in a steady ramp
+REPEATED, HALVED, DOUBLED = 0.1, 0.5, (1.7, 2.3)
 
 
 class Lost(NamedTuple):
@@ -25,6 +30,10 @@ class Lost(NamedTuple):
     rows: np.ndarray  # (read, y)
     channels: np.ndarray  # (read, channel)
     blank: float  # the value that marks a single pixel's read as lost; NaN if none does
+
+
+def none_lost(reads: int, height: int) -> Lost:
+    return Lost(np.zeros((reads, height), bool), np.zeros((reads, CHANNELS), bool), np.nan)
 
 
 def probe_rows(height: int) -> np.ndarray:
@@ -70,34 +79,45 @@ def stale(ends: np.ndarray, sides: np.ndarray, probe: np.ndarray, reference: boo
     return Lost(rows, channels, blank)
 
 
-def unsteady(signal: np.ndarray, noise: float, early: float, source: str) -> np.ndarray:
+def unsteady(signal: np.ndarray, noise: float, threshold: float, early: float, source: str) -> np.ndarray:
     """The reads (read,) that break the rise of the probe's pixels (read, pixel), with a warning.
 
-    `noise` bounds what all pixels of a read may share, and `early` the same for the first two steps.
+    `noise` bounds what all pixels of a read may share, and a step is odd if it is off by `threshold` times that. The
+    first two steps may be off by `early`, for a reset anomaly.
     """
     steps, lost = np.diff(signal, axis=0), np.zeros(len(signal), bool)
     rate = robust.median(steps, axis=0)
     rise, typical = rate * len(steps), robust.median(rate)
-    falling, rising = ((sign * rise > 30 * noise).sum() for sign in (-1, 1))
-    if falling > max(4 * rising, LIT_PIXELS) or (len(steps) > 4 and typical * len(steps) < -5 * noise):
+    falling, rising = (-rise > PLAIN * noise).sum(), (rise > PLAIN * noise).sum()
+    most_fall = falling > max(4 * rising, LIT_PIXELS)
+    all_fall = len(steps) > 4 and typical * len(steps) < -robust.CLIP * noise
+    if most_fall or all_fall:
         remedy = "store the reads in the order in which they were taken, with counts that rise"
         raise InputError(source, "has counts that fall from read to read", remedy)
-    lit = rate > 4 * noise
-    steps = steps[:, lit] if lit.sum() > LIT_PIXELS else steps[:, np.abs(rate - typical) <= 4 * noise]
-    step = robust.masked_mean(steps, np.isfinite(steps), axis=1)
-    limit = np.where(np.arange(len(step)) < 2, max(early, 5 * noise), 5 * noise)
+
+    lit = rate > LIT * noise
+    steps = steps[:, lit] if lit.sum() > LIT_PIXELS else steps[:, np.abs(rate - typical) <= LIT * noise]
+    step = robust.masked_mean(steps, np.isfinite(steps), axis=1)  # step k leads from read k to read k + 1
+    limit = np.where(np.arange(len(step)) < 2, max(early, threshold * noise), threshold * noise)
     usual = float(robust.median(step))
-    normal = np.abs(step - usual) < np.maximum(0.2 * usual, noise)
+    normal = np.abs(step - usual) < np.maximum(STEADY * usual, noise)
     steady = usual > noise / 2 and normal.sum() >= max(3, 0.6 * np.isfinite(step).sum())
     for k in np.flatnonzero(np.abs(step - usual) > limit):
         ratio = step[k] / usual if steady else np.nan
-        if k == 0 and (step[k] < -limit[k] or ratio < 0.5 or ratio > 1.7):  # the reset frame, or an older one
+        falls = step[k] < -limit[k]
+        doubled = DOUBLED[0] < ratio < DOUBLED[1]
+        repeated = ratio < REPEATED and normal[k:].any()  # if the ramp never rises again, it has saturated
+        if k == 0 and (falls or ratio < HALVED or ratio > DOUBLED[0]):  # the reset frame, or an older one
             lost[0] = True
-        elif step[k] < -limit[k]:  # a reset, or two reads that have changed places
+        elif falls:  # a reset, or two reads that have changed places
             lost[k + 1] = True
-            lost[k] |= len(step) > 5
-        elif (1.7 < ratio < 2.3 or (ratio < 0.1 and normal[k:].any())) and not lost[k]:  # one is missing, or is twice
-            lost[k + (k + 1 == len(step) or step[k + 1] > -limit[k])] = True
+            lost[k] |= len(step) > 5  # a short ramp cannot spare both
+        elif (doubled or repeated) and not lost[k]:  # a read is missing, or is there twice
+            next_comes_back = k + 1 < len(step) and not step[k + 1] > -limit[k]
+            if next_comes_back:  # two reads have changed places, and the next round takes both
+                lost[k] = True
+            else:
+                lost[k + 1] = True
     if lost.any():
         _tell(source, lost, "break the steady rise, as after a reset or when one is missing or out of order")
     return lost
@@ -108,7 +128,7 @@ def unlit_channel(signal: np.ndarray, width: int, noise: float, source: str) -> 
     rate, channel = robust.median(np.diff(signal, axis=0), axis=0), probe_columns(width) * CHANNELS // width
     level = np.array([np.mean(np.sort(rate[:, channel == c].ravel())[: -rate.size // 40]) for c in range(CHANNELS)])
     others = np.sort(level)[1]
-    dead = (level < 0.02 * others + noise / 2) & (others > 4 * noise)
+    dead = (level < 0.02 * others + noise / 2) & (others > LIT * noise)
     for c in np.flatnonzero(dead):
         columns = np.flatnonzero(channel == c)
         beside = [rate[:, max(start, 0) : max(start + 4, 0)] for start in (columns[0] - 4, columns[-1] + 1)]

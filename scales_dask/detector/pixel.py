@@ -10,10 +10,9 @@ import xarray as xr
 from ..calibration.calibration import Calibration, as_calibration
 from ..core.errors import InputError
 from ..core.graphs import Graph, lazy_arrays
-from .border import border_call
+from . import whole_ramp
 from .fit_ramps import side_spans, suited_parts
 from .inputs import Masters, RampOptions, checked
-from .reference import Border
 from .tile import as_tile, fit, picked
 
 
@@ -27,10 +26,10 @@ def pixel_ramp(reads: xr.DataArray, cal: Calibration | None, y: int, x: int) -> 
     outputs = {name: (((time.size,),), bool if name == "used" else float) for name in ("signal", "fit", "used")}
 
     def build(graph: Graph) -> None:
-        call = border_call(graph, reads.data, masters, RampOptions(), side_spans(reads.data), first)
-        border = graph.add(f"border-{token}", (), *call)
+        call = whole_ramp.task_for(graph, reads.data, masters, RampOptions(), side_spans(reads.data), first)
+        whole = graph.add(f"whole-{token}", (), *call)
         raw = graph.region(reads.data, slice(None), rows, slice(None), at=first)
-        ramp = graph.add(f"ramp-{token}", (), _ramp, raw, border, replace(masters, rows=rows), x)
+        ramp = graph.add(f"ramp-{token}", (), _ramp, raw, whole, replace(masters, rows=rows), x)
         for item, name in enumerate(outputs):
             graph.output(name, (0,), ramp, item)
 
@@ -39,12 +38,12 @@ def pixel_ramp(reads: xr.DataArray, cal: Calibration | None, y: int, x: int) -> 
     return xr.Dataset(variables, {"time": ("time", time, {"long_name": "time since the reset", "units": "s"})})
 
 
-def _ramp(raw: np.ndarray, border: Border, masters: Masters, x: int) -> tuple[np.ndarray, ...]:
-    pixel = picked(as_tile(raw, border, masters, RampOptions(), masters.rows), np.array([x]))
+def _ramp(raw: np.ndarray, ramp: whole_ramp.WholeRamp, masters: Masters, x: int) -> tuple[np.ndarray, ...]:
+    pixel = picked(as_tile(raw, ramp, masters, RampOptions(), masters.rows), np.array([x]))
     (rate, *_), _, record = fit(pixel, True, keep=True)
     signal, _, good, use = record[..., 0].astype(float)
     used, line = good > 0, rate[0, 0] * pixel.frame_time * np.arange(len(raw))
-    signal[~np.isfinite(raw[:, 0, x] + pixel.column_offsets[:, 0])] = np.nan
+    signal[~np.isfinite(pixel.raw[:, 0, 0] + pixel.column_offsets[:, 0])] = np.nan
     stretch = np.cumsum(use == 0) - 1
     start = np.bincount(stretch, signal - line) / np.bincount(stretch)
     return signal, np.where(used, start[stretch] + line, np.nan), used

@@ -11,7 +11,7 @@ from ..calibration.drp import USABLE, polynomial
 from . import linearity
 from .inputs import Masters
 from .lanes import f32
-from .reference import Border
+from .reference import ReadOffsets
 
 HIGHEST_PEDESTAL = 0.5  # of the saturation; a pixel that is full in its first read would seem to start there
 _SHARES = np.linspace(0, 1, 13, dtype=f32)  # of a pixel's range, at which our curve is fitted to theirs
@@ -25,7 +25,7 @@ class _Converted(Masters):
         return self.own[kind, name] if (kind, name) in self.own else super().image(kind, name)
 
 
-def converted(masters: Masters, raw: np.ndarray, border: Border, rows: slice) -> Masters:
+def converted(masters: Masters, raw: np.ndarray, offsets: ReadOffsets, rows: slice) -> Masters:
     """The masters of the reads (read, y, x) of these rows, with a bias, a saturation and a linearity in our form.
 
     With no master bias, each pixel's pedestal is its own ramp taken back to the reset.
@@ -37,8 +37,8 @@ def converted(masters: Masters, raw: np.ndarray, border: Border, rows: slice) ->
 
     linear = partial(polynomial, pieces, cutoff, scale=scale)
     if (pedestal := masters.bias()) is None:
-        offsets = border.offsets(np.arange(rows.start, rows.stop)[:, None], np.arange(raw.shape[2]), slice(4))
-        early = np.where(raw[:4] > 0, raw[:4] - offsets, np.nan)
+        offset = offsets.at(np.arange(rows.start, rows.stop)[:, None], np.arange(raw.shape[2]), slice(4))
+        early = np.where(raw[:4] > 0, raw[:4] - offset, np.nan)
         pedestal = pedestal_of(early.astype(f32), f32(scale) if full is None else full, linear)
     level = None if full is None else f32(USABLE) * (full - pedestal)
     top, terms = masters.number("response", "linearity_range") if level is None else level, None

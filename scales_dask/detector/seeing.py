@@ -1,6 +1,6 @@
 """Light that changes during a ramp is no cosmic ray: a hit strikes a few pixels, and seeing changes all around them.
 
-Where the ramps of several bright pixels are not straight, each is compared with the median course of the light in
+Where the ramps of several bright pixels are not straight, each is compared with the median light curve of
 its 5 × 5 box. Its rate is then its mean over the ramp, so that neighbours weight the reads alike.
 """
 
@@ -14,25 +14,25 @@ from ..core.vectors import LANES
 from .lanes import BRIGHT, Slope
 
 REACH = 2
-CROWD = 3  # restless pixels in a box, for its middle one to be looked at; a bright pixel with a jump always is
-PEERS = 4  # the fewest neighbours that tell the light's course; each has at least a third of the pixel's rate
-OWN_COURSE = 0.15  # the share of the light's change by which a pixel may differ from its peers, besides their spread
-THRESHOLD = 4.5  # σ
-SHARED = 3.0  # the least fall in χ²
+CROWD = 3  # poor fits in a box, for its middle one to be looked at; a bright pixel with a jump always is
+PEERS = 4  # the fewest neighbours that tell the light curve; each has at least a third of the pixel's rate
+SHARED = 3.0  # the least fall in a pixel's χ² that shows that it follows its peers' light curve
+# The peers' ramps are plainly not straight if their median reduced χ² exceeds 1.4, and 1 by 5σ of that median.
+LEAST_MISFIT, MISFIT_SCATTER = 1.4, 7
 _BOX = (2 * REACH + 1) ** 2
 
 
 @kernel
-def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Given the restless pixels, those to look at and those in their boxes, all as flat indices.
+def crowded(dq: np.ndarray, poor_fits: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given the pixels with a poor fit, those to look at and those in their boxes, all as flat indices.
 
     The latter are filled up to whole strips with repeats. Also gives each one's place among them, on (y, x).
     """
     height, width = dq.shape
     count, needed = np.zeros(dq.shape, np.uint8), np.zeros(dq.shape, np.uint8)
-    targets = np.empty(min(dq.size, _BOX * restless.size), np.int64)
+    targets = np.empty(min(dq.size, _BOX * poor_fits.size), np.int64)
     place, found, listed = np.empty(dq.shape, np.int32), 0, 0
-    for index in restless:
+    for index in poor_fits:
         y, x = divmod(index, width)
         for row in _around(y, height):
             for column in _around(x, width):
@@ -55,11 +55,19 @@ def crowded(dq: np.ndarray, restless: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @kernel
 def refit(
-    record: np.ndarray, place: np.ndarray, targets: np.ndarray, ends: np.ndarray, gain: float, time: float, slope: Slope
+    record: np.ndarray,
+    place: np.ndarray,
+    targets: np.ndarray,
+    ends: np.ndarray,
+    gain: float,
+    time: float,
+    limits: tuple[float, float],
+    slope: Slope,
 ) -> np.ndarray:
     """Fit again those `targets` whose light changes, from their reads before `ends`, and tell which those are.
 
-    `place` (y, x) is each pixel's index in the `record` of reads.
+    `place` (y, x) is each pixel's index in the `record` of reads. The `limits` are the χ² of a jump, and the share of
+    the light's change by which a pixel may differ from its peers, besides their spread.
     """
     reads, pixels = record.shape[1:]
     steps, errors = np.empty((pixels, reads - 1)), np.empty((pixels, reads - 1))
@@ -67,7 +75,7 @@ def refit(
     for p in range(pixels):
         mean[p], misfit[p] = _differences(record[:, :, p], gain, steps[p], errors[p])
     peers, values, work = np.empty(_BOX, np.int64), np.empty((2, _BOX)), np.empty((3, reads - 1))
-    own, course, doubt = work[0], work[1], work[2]
+    own, light_curve, scatter = work[0], work[1], work[2]
     followed = np.zeros(targets.size, np.bool_)
     for n, target in enumerate(targets):
         y, x = divmod(target, place.shape[1])
@@ -82,16 +90,20 @@ def refit(
                     count += 1
         if count < PEERS:
             continue
-        plain = median_of_first(values[0], count) > max(1.4, 1 + 7 / np.sqrt(count * max(reads - 2, 1)))
+        plain = median_of_first(values[0], count) > max(
+            LEAST_MISFIT, 1 + MISFIT_SCATTER / np.sqrt(count * max(reads - 2, 1))
+        )
         if not (plain or slope[2][y, x] & flags.JUMP):
             continue
         for k in range(reads - 1):
             own[k] = steps[p, k] if k + 1 < ends[y, x] else np.nan
-        if _course(own, steps, peers[:count], values, course, doubt):
-            jumps = _leave_out_hits(own, errors[p], course, doubt)
-            rate, variance = _mean_rate(own, course, record[1, :, p], gain)
+        if _peers_light_curve(own, steps, peers[:count], values, light_curve, scatter):
+            jumps = _leave_out_hits(own, errors[p], light_curve, scatter, limits)
+            rate, variance = _mean_rate(own, light_curve, record[1, :, p], gain)
             # A change of the light that is not plain can only excuse a jump, and only if the peers share it.
-            if np.isfinite(rate + variance) and (plain or (not jumps and _shared(own, errors[p], course) > SHARED)):
+            if np.isfinite(rate + variance) and (
+                plain or (not jumps and _shared(own, errors[p], light_curve) > SHARED)
+            ):
                 slope[0][y, x], slope[1][y, x] = rate / time, variance / time**2
                 found = (flags.JUMP if jumps else 0) | (flags.DO_NOT_USE if jumps < 0 else 0)
                 slope[2][y, x] = slope[2][y, x] & ~(flags.JUMP | flags.DO_NOT_USE) | found
@@ -121,7 +133,7 @@ def _differences(reads: np.ndarray, gain: float, steps: np.ndarray, errors: np.n
 
 
 @inner
-def _course(own: Any, steps: Any, peers: Any, values: Any, course: Any, doubt: Any) -> bool:
+def _peers_light_curve(own: Any, steps: Any, peers: Any, values: Any, light_curve: Any, scatter: Any) -> bool:
     """The peers' median light in each interval, as a share of its sum over the pixel's own, and their scatter.
 
     False if too few peers have those intervals, or if one of them holds twice the light of any other: that is a hit.
@@ -139,46 +151,51 @@ def _course(own: Any, steps: Any, peers: Any, values: Any, course: Any, doubt: A
                 scratch[count] = steps[peers[i], k] / sums[i]
                 count += 1
         if count < PEERS:
-            course[k] = np.nan
+            light_curve[k] = np.nan
             if np.isfinite(own[k]):
                 return False
             continue
-        course[k] = median_of_first(scratch, count)
+        light_curve[k] = median_of_first(scratch, count)
         for i in range(count):
-            scratch[i] = abs(scratch[i] - course[k])
-        doubt[k] = 1.5 * median_of_first(scratch, count)
-        most, second = max(most, course[k]), max(second, min(most, course[k]))
+            scratch[i] = abs(scratch[i] - light_curve[k])
+        scatter[k] = 1.5 * median_of_first(scratch, count)
+        most, second = max(most, light_curve[k]), max(second, min(most, light_curve[k]))
     return most < 2 * second
 
 
 @inner
-def _shared(own: Any, errors: Any, course: Any) -> float:
-    """The fall in the pixel's χ² if its light follows the peers' course and is not steady."""
+def _shared(own: Any, errors: Any, light_curve: Any) -> float:
+    """The fall in the pixel's χ² if its light follows the peers' light curve and is not steady."""
     total = light = count = fall = 0.0
     for k in range(own.size):
         if np.isfinite(own[k]):
-            total, light, count = total + own[k], light + course[k], count + 1
+            total, light, count = total + own[k], light + light_curve[k], count + 1
     for k in range(own.size):
         if np.isfinite(own[k]):
-            fall += ((own[k] - total / count) ** 2 - (own[k] - total * course[k] / light) ** 2) / errors[k]
+            fall += ((own[k] - total / count) ** 2 - (own[k] - total * light_curve[k] / light) ** 2) / errors[k]
     return fall
 
 
 @inner
-def _leave_out_hits(own: Any, errors: Any, course: Any, doubt: Any) -> int:
-    """Make NaN each difference that the course does not explain. Returns how many, or −1 if it cannot tell which."""
+def _leave_out_hits(own: Any, errors: Any, light_curve: Any, scatter: Any, limits: tuple[float, float]) -> int:
+    """Make NaN each difference that the light curve does not explain. Returns how many, or −1 if that is unclear."""
     jumps = 0
     while True:
         total = light = squares = count = 0.0
         for k in range(own.size):
             if np.isfinite(own[k]):
-                total, light, squares, count = total + own[k], light + course[k], squares + course[k] ** 2, count + 1
-        usual, worst, most = light / count, -1, THRESHOLD**2
+                total, light, squares, count = (
+                    total + own[k],
+                    light + light_curve[k],
+                    squares + light_curve[k] ** 2,
+                    count + 1,
+                )
+        usual, worst, most = light / count, -1, limits[0]
         for k in range(own.size):
-            scale = (total - own[k]) / (light - course[k])  # from the other differences
-            change = max((course[k] - usual) ** 2, squares / count - usual**2)
-            allowed = errors[k] + scale**2 * (doubt[k] ** 2 + OWN_COURSE**2 * change)
-            excess = (own[k] - scale * course[k]) ** 2 / allowed * (count - 1) / count
+            scale = (total - own[k]) / (light - light_curve[k])  # from the other differences
+            change = max((light_curve[k] - usual) ** 2, squares / count - usual**2)
+            allowed = errors[k] + scale**2 * (scatter[k] ** 2 + limits[1] ** 2 * change)
+            excess = (own[k] - scale * light_curve[k]) ** 2 / allowed * (count - 1) / count
             if count > 1 and excess > most:
                 worst, most = k, excess
         if worst < 0 or count == 2:
@@ -187,7 +204,7 @@ def _leave_out_hits(own: Any, errors: Any, course: Any, doubt: Any) -> int:
 
 
 @inner
-def _mean_rate(own: Any, course: Any, noise: Any, gain: float) -> tuple[float, float]:
+def _mean_rate(own: Any, light_curve: Any, noise: Any, gain: float) -> tuple[float, float]:
     """The mean over all intervals of known light, in DN a read, and its variance."""
     total = light = variance = everything = count = 0.0
     before = False
@@ -196,8 +213,8 @@ def _mean_rate(own: Any, course: Any, noise: Any, gain: float) -> tuple[float, f
         variance += noise[k] * (used != before)  # the reads within a run of differences cancel
         before = used
         if used:
-            total, light = total + own[k], light + course[k]
-        if k < own.size and np.isfinite(course[k]):
-            everything, count = everything + course[k], count + 1
+            total, light = total + own[k], light + light_curve[k]
+        if k < own.size and np.isfinite(light_curve[k]):
+            everything, count = everything + light_curve[k], count + 1
     scale = everything / count / light
     return total * scale, (variance + max(total, 0) / gain) * scale**2

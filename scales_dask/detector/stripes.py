@@ -20,7 +20,7 @@ SMOOTHING = 15  # frequencies over which the profile's power is averaged
 EDGE = 24  # columns on each side of a channel's edge that tell its step
 
 
-class Stripes(NamedTuple):
+class ImageStripes(NamedTuple):
     """What is to be subtracted, and the variance that leaves with it."""
 
     rows: np.ndarray  # (y, channel)
@@ -33,23 +33,27 @@ def octaves(size: int) -> np.ndarray:
     return np.frexp(np.arange(size))[1]
 
 
-def measure(tiles: list[Slope], noise: Mapping[str, Any], weight: float) -> Stripes:
+def measure(tiles: list[Slope], noise: Mapping[str, Any], weight: float) -> ImageStripes:
     """From the tiles of a whole frame. The stripes have `weight` times the variance of those in the `noise` part."""
     rate, variance, dq = (np.concatenate(images) for images in zip(*tiles, strict=True))
     rate[dq & flags.DO_NOT_USE > 0] = np.nan
-    (height, width), power = rate.shape, weight * np.array(noise["stripe_rows"])
+    # In a calibration of an earlier release, a term that was measured as zero is absent.
+    (height, width), power = (
+        rate.shape,
+        weight * np.array(noise.get("stripe_rows") or np.zeros(octaves(len(rate))[-1] + 1)),
+    )
     rows, removed = np.zeros((height, CHANNELS), np.float32), 0.0
     spectrum = np.where(np.arange(height) > 0, power[octaves(height)], 0)
     for channel, images in enumerate(zip(*(np.split(i, CHANNELS, axis=1) for i in (rate, variance)), strict=True)):
         rows[:, channel], share = _filtered(_profile(*images), spectrum)
         removed += share / CHANNELS
-    profile, white = _profile(rate.T, variance.T), weight * noise["stripe_columns"]
+    profile, white = _profile(rate.T, variance.T), weight * noise.get("stripe_columns", 0)
     channels, share = _channels(profile, power[0] / height)
     columns, more = _filtered(profile - channels, np.where(np.arange(width) > 0, white, 0))
-    return Stripes(rows, (channels + columns).astype(np.float32), removed + share + more)
+    return ImageStripes(rows, (channels + columns).astype(np.float32), removed + share + more)
 
 
-def subtracted(slope: Slope, stripes: Stripes, rows: slice) -> Slope:
+def subtracted(slope: Slope, stripes: ImageStripes, rows: slice) -> Slope:
     """These rows of the slope, less their stripes."""
     rate, variance, dq = slope
     offsets = stripes.rows[rows].repeat(rate.shape[1] // CHANNELS, axis=1) + stripes.columns

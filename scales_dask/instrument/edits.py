@@ -8,6 +8,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 NOTE = "attrs_as_opened"
 _SETUP = ("kind", "camera", "clock", "mode", "filter", "wavelength", "plate_scale", "header_error")
 _ANGLES = ("position_angle", "parallactic_angle", "north_angle")
@@ -17,10 +19,11 @@ FIELDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("IFSMODE", "MODSLNAM", "DSPRSNAM"), ("mode",)),
     **dict.fromkeys(("IMGFW2N", "FILTER"), ("filter", "mode")),
     **dict.fromkeys(("DATE-OBS", "MJD", "MJD-OBS"), ("mjd",)),
-    **dict.fromkeys(("TARGNAME", "OBJECT"), ("target",)),
-    **dict.fromkeys(("PA", "PARANG", "PAOFFSET"), _ANGLES),
+    **dict.fromkeys(("TARGNAME", "OBJECT"), ("target", "object_name")),
+    **dict.fromkeys(("PA", "PARANG", "PAOFFSET", "ROTMODE", "ROTPOSN", "INSTANGL", "PARANTEL"), _ANGLES),
     **{key: (key.lower(),) for key in ("RA", "DEC", "AIRMASS")},
     "MCLOCK": ("clock",),
+    **dict.fromkeys(("DETSEC", "DETSIZE"), ("window",)),
     "MONOWAVE": ("wavelength",),
     "SKYSCALE": ("plate_scale",),
     "frame_time": ("frame_time",),
@@ -45,4 +48,4 @@ def edited(attrs: Mapping[Any, Any], noted: Mapping[Any, Any]) -> list[str]:
 
 
 def _text(value: Any) -> str:
-    return "\n".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return "\n".join(map(str, value)) if isinstance(value, list | tuple | np.ndarray) else str(value)

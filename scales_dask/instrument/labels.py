@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..core.errors import InputError, collected_warnings, warn
 from ..core.variables import ATTRS, EXTENSIONS, FIRST_INDEX, PACKED, SCALAR_COORDS, SCALARS, TextList, portable
-from . import edits, keywords
+from . import edits, keywords, window
 from .exposure import Exposure
 from .values import UNIX_EPOCH
 
@@ -21,7 +21,7 @@ Row = dict[str, Any]
 Array = TypeVar("Array", xr.DataArray, xr.Dataset)
 
 _SETUP = ("kind", "camera", "clock", "mode", "filter")
-_TEXTS = ("name", "source", "identity", *_SETUP, "target", "applied", "header_error")
+_TEXTS = ("name", "source", "identity", *_SETUP, "target", "applied", "header_error", "object_name", "window")
 _ANGLES = ("ra", "dec", "position_angle", "parallactic_angle", "north_angle")
 _NUMBERS = ("mjd", "frame_time", "wavelength", *_ANGLES, "plate_scale", "airmass", "fitted_reads")
 _RENAMED = {"name": "exposure", "mjd": "time", "wavelength": "monochromator", "reads": "read_count"}
@@ -43,7 +43,13 @@ def exposures_of(array: xr.DataArray | xr.Dataset, dims: Sequence[Any] = ()) -> 
 
     The attrs stand in for any coordinate that is missing, as in arrays that an earlier release stored or a user built.
     """
-    return _exposures_of(with_edits(array), dims)  # type: ignore[type-var]
+    return with_exposures(array, dims)[1]  # type: ignore[type-var]
+
+
+def with_exposures(array: Array, dims: Sequence[Any]) -> tuple[Array, list[Exposure]]:
+    """`with_edits` and `exposures_of` at once. A step calls this where its array comes in, and passes the facts on."""
+    array = with_edits(array)
+    return array, _exposures_of(array, dims)
 
 
 def with_edits(array: Array) -> Array:
@@ -102,6 +108,8 @@ def with_labels(dataset: xr.Dataset, stated: Mapping[str, xr.Variable] | None = 
         _check_joined(dataset, variables)
         stated = _unpacked(variables) or as_variables([row_from_attrs(dataset.attrs, dataset.sizes, variables)], {})
     stated = dict(stated)
+    if "identity" in stated:
+        stated = as_variables([later_labels(dataset.attrs)], {}) | stated
     for dim in FIRST_INDEX.keys() & dataset.sizes.keys():
         stated[dim] = xr.Variable(dim, np.arange(dataset.sizes[dim]) + FIRST_INDEX[dim], ATTRS[dim])
     lacking = {name: variable for name, variable in stated.items() if name not in variables}
@@ -113,6 +121,11 @@ def with_labels(dataset: xr.Dataset, stated: Mapping[str, xr.Variable] | None = 
     dataset = dataset.assign_coords(lacking) if lacking else dataset
     dataset.attrs = portable(dataset.attrs)
     return dataset
+
+
+def later_labels(attrs: Mapping[Any, Any]) -> Row:
+    """The labels that a product of an earlier release has only as keywords."""
+    return {"object_name": keywords.text(attrs, "OBJECT"), "window": window.window_of(attrs)}
 
 
 def from_attrs(array: xr.DataArray | xr.Dataset) -> Exposure:
@@ -194,6 +207,7 @@ def _column(variable: xr.Variable, sizes: dict[Any, int]) -> list[Any]:
 
 
 def exposure_of(row: Row) -> Exposure:
+    row = later_labels({}) | row
     row = {field: None if row[name] != row[name] else row[name] for field, name in LABELS.items()}
     row |= {field: "" if row[field] is None else str(row[field]) for field in _TEXTS}  # netCDF may drop empty text
     shape = int(row.pop("frame_height")), int(row.pop("frame_width"))

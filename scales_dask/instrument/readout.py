@@ -86,7 +86,7 @@ def _number(attrs: Attrs, key: str) -> float:
 
 
 def _check_plain(attrs: Attrs, reads: int, ramps: int) -> None:
-    """Refuse what is not evenly spaced reads in DN after one reset, and warn of a frame with another border."""
+    """Refuse what is not evenly spaced reads in DN after one reset, and warn of a frame with other reference pixels."""
     source, unit = source_of(attrs), text(attrs, "BUNIT")
     for key in ("COADDS", "NCOADDS", "COADDONE", "NRAMPS"):
         if (count := _number(attrs, key)) > 1 and count != ramps:
@@ -101,8 +101,10 @@ def _check_plain(attrs: Attrs, reads: int, ramps: int) -> None:
     if RATE_UNIT.fullmatch(unit) or FOREIGN_UNIT.match(unit):
         raise InputError(source, f"its reads are in {unit!r}, not DN", "give the raw file, or add --set BUNIT=DN")
     for key in ("SUBARRAY", "WINDOW", "WINMODE"):
-        if (value := text(attrs, key).upper()).startswith(("SUB", "WIN", "STRIPE")) or value in _TRUE:
-            warn(f"{source}: {key} describes a window; its rates are wrong unless its edge is of reference pixels")
+        value = text(attrs, key).upper()
+        if (value.startswith(("SUB", "WIN", "STRIPE")) or value in _TRUE) and not text(attrs, "DETSEC"):
+            remedy = "its rates are wrong unless its edge is of reference pixels, or --set DETSEC= places it"
+            warn(f"{source}: {key} describes a window; {remedy}")
     for key in ("NOUTPUTS", "NAMPS", "NCHANS"):
         if (count := _number(attrs, key)) not in (0, CHANNELS):
             warn(f"{source}: {key} is {count:g}, but the offsets of {CHANNELS} channels are removed; stripes may stay")

@@ -1,5 +1,6 @@
 """The reads of an exposure, or of a list of them, as a lazy array."""
 
+import glob
 import math
 import os
 import re
@@ -15,7 +16,7 @@ import xarray as xr
 from ..core.errors import InputError, NotScalesError
 from ..core.identity import digest
 from ..core.variables import ATTRS, IMAGE, portable, shared_attrs
-from ..instrument import edits, readout
+from ..instrument import edits, readout, window
 from ..instrument import keywords as header
 from ..instrument.exposure import DIFFERENCE
 from ..instrument.labels import from_cards, labels
@@ -23,7 +24,9 @@ from . import files, names
 from .fits import rates, raw
 from .fits.headers import COMMENTARY, STRUCTURAL
 from .fits.images import Image
+from .sources import find_inputs
 from .tiles import Section, TiledArray, tile_chunks
+from .zarr import stores
 from .zarr.ingest import open_input
 
 
@@ -39,8 +42,9 @@ def open_reads(
     Parameters
     ----------
     path : path or URL, or a list of them
-        A FITS file, plain, packed or tile-compressed, or an exposure in an ingested store. The files of a list
-        must agree in their size and number of reads.
+        A FITS file, plain, packed or tile-compressed, or an exposure in an ingested store. A folder, a glob or
+        an ``@list.txt`` stands for the list of its files, as for `reduce`. The files of a list must agree in their size
+        and number of reads.
     chunks : optional
         As in xarray, for example ``{"y": 64}``. By default a chunk is all reads of some rows, about 4 MB.
     frame_time : float, optional
@@ -65,11 +69,13 @@ def open_reads(
     Examples
     --------
     >>> one = sd.open_reads("raw/ss261221_00043.fits")
-    >>> night = sd.open_reads(sorted(Path("raw").glob("ss261221_0004[3-9].fits")))
+    >>> night = sd.open_reads("raw/ss261221_0004[3-9].fits")
     >>> night.sel(exposure=night.target == "HR 8799").isel(y=100, x=200).plot(hue="exposure")
     """
-    single = isinstance(path, str | os.PathLike)
-    paths: list[Any] = [path] if single else list(path)  # type: ignore[arg-type]
+    given: list[Any] = [path] if isinstance(path, str | os.PathLike) else list(path)
+    expanded = [find_inputs(each) if _stands_for_many(os.fspath(each)) else None for each in given]
+    single = isinstance(path, str | os.PathLike) and expanded == [None]
+    paths = [found for each, many in zip(given, expanded, strict=True) for found in many or [each]]
     if not paths:
         raise InputError("open_reads", "was given no file", "check the folder and the pattern")
     if frame_time is not None and not 0 < frame_time < math.inf:
@@ -107,6 +113,20 @@ def open_reads(
     return array
 
 
+def _stands_for_many(path: str) -> bool:
+    """Whether it is a folder, a glob or an @list. The name of a FITS file is answered with no look at the disk."""
+    if (glob.has_magic(path) or path.startswith("@")) and not files.exists(path):  # a real name may hold brackets
+        return True
+    if names.is_fits(path) or not path.strip():
+        return False
+    with files.reading(source := files.resolve(path)):
+        if files.info(source)["type"] != "directory":
+            return False
+        entries = files.listdir(source)
+        is_exposure = "reads" in entries and names.is_store(source)
+        return not is_exposure and (stores.MARK not in entries or stores.layout_of(source) == "raw")
+
+
 def read_header(source: str, keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, int]]:
     """The attrs and the sizes that `open_reads` would give one file, in a third of the time."""
     opened = _open(files.resolve(source), None, _corrections(keywords))
@@ -125,6 +145,7 @@ def _open(source: str, frame_time: float | None, corrections: dict[str, Any]) ->
         key: value for key, value in {**found.cards, **corrections}.items() if key not in corrections or value != ""
     }
     attrs.update(source=source, stem=names.stem_of(source), frame_shape=list(found.shape[-2:]))
+    window.check(attrs)
     if corrections:
         attrs["corrected"] = sorted(corrections)
     attrs["identity"] = digest([found.identity, corrections, frame_time and float(frame_time)])

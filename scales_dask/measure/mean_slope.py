@@ -12,7 +12,9 @@ BAND_VALUES = 1 << 21  # fitted pixels in a band of the whole stack
 _TYPES = {**SLOPE_TYPES, "scatter": np.float32}
 
 
-def mean_slope(slopes: list[xr.Dataset], keep_bad: bool = False, lamp: bool = False) -> xr.Dataset:
+def mean_slope(
+    slopes: list[xr.Dataset], keep_bad: bool = False, lamp: bool = False, clip: float = robust.CLIP
+) -> xr.Dataset:
     """A lazy slope with the first one's coordinates, and the `scatter` of the frames about it, in σ.
 
     With `keep_bad`, pixels that are known to be bad are averaged too. With `lamp`, the frames are scaled to one level.
@@ -25,7 +27,7 @@ def mean_slope(slopes: list[xr.Dataset], keep_bad: bool = False, lamp: bool = Fa
     def build(graph: Graph) -> None:
         for i, rows in enumerate(spans(chunks[0])):
             regions = [graph.region(image, *[slice(None)] * (image.ndim - 2), rows, slice(None)) for image in images]
-            band = graph.add(f"mean-{token}", (i,), _clipped_mean, regions, keep_bad, lamp)
+            band = graph.add(f"mean-{token}", (i,), _clipped_mean, regions, keep_bad, lamp, clip)
             for item, name in enumerate(_TYPES):
                 graph.output(name, (i, 0), band, item)
 
@@ -33,7 +35,7 @@ def mean_slope(slopes: list[xr.Dataset], keep_bad: bool = False, lamp: bool = Fa
     return xr.Dataset({name: (IMAGE, array) for name, array in arrays.items()}, slopes[0].coords, slopes[0].attrs)
 
 
-def _clipped_mean(images: list[np.ndarray], keep_bad: bool, lamp: bool) -> tuple[np.ndarray, ...]:
+def _clipped_mean(images: list[np.ndarray], keep_bad: bool, lamp: bool, clip: float) -> tuple[np.ndarray, ...]:
     """A pixel that no frame can vouch for keeps the first one's value, and everyone's flags."""
     stacks = [image.reshape(-1, *image.shape[-2:]) for image in images]
     rate, variance, dq = (np.concatenate(stacks[field::3]) for field in range(3))
@@ -42,9 +44,9 @@ def _clipped_mean(images: list[np.ndarray], keep_bad: bool, lamp: bool) -> tuple
         scale = _to_common_level(rate)[:, None, None]
         rate *= scale
         variance *= scale**2
-    mean, variance, pull = robust.clipped_stack(rate, variance)
+    mean, variance, distance = robust.clipped_stack(rate, variance, clip)
     # The second worst frame, so that one cosmic ray does not condemn a pixel.
-    scatter = np.sort(np.nan_to_num(pull), axis=0)[-2] if len(rate) > 2 else np.zeros_like(mean)
+    scatter = np.sort(np.nan_to_num(distance), axis=0)[-2] if len(rate) > 2 else np.zeros_like(mean)
     known = np.isfinite(mean)
     quality = np.where(known, 0, np.bitwise_or.reduce(dq) | flags.DO_NOT_USE).astype(flags.DTYPE)
     return np.where(known, mean, stacks[0][0]), np.where(known, variance, stacks[1][0]), quality, scatter

@@ -13,6 +13,7 @@ from ..calibration.parts import CalibrationPart
 from ..core import robust
 from ..core.errors import InputError, collected_warnings
 from ..core.identity import digest
+from ..detector.inputs import RampOptions
 from ..detector.polynomials import pedestal_of
 from ..instrument.exposure import Exposure
 from ..io.reads import open_reads
@@ -58,7 +59,10 @@ def measure_gain(
     series: list[list[_Point]] = []
     for count, frame in enumerate(frames, 1):
         with collected_warnings(), np.errstate(all="ignore"), suppress(InputError):  # whoever reduces it reports that
-            series += filter(None, _series(part, Stack([open_reads(frame.source, keywords=keywords)], {}, reads=READS)))
+            series += filter(
+                None,
+                _series(part, Stack([open_reads(frame.source, keywords=keywords)], {}, RampOptions(), reads=READS)),
+            )
         gain, error = _fit(series)
         if count == len(frames):
             return gain, error, count
@@ -69,7 +73,7 @@ def measure_gain(
 
 
 def _fit(series: list[list[_Point]]) -> tuple[float, float]:
-    """Each series has a read noise of its own, since hum and drifts differ with the ramp and the span."""
+    """Each series has a read noise of its own, since pickup and drifts differ with the ramp and the span."""
     if sum(map(len, series)) < len(series) + 3:
         return np.nan, np.nan
     stretch, signal, variance, count = np.concatenate(series).T
@@ -92,7 +96,7 @@ def _series(part: CalibrationPart, stack: Stack) -> Iterator[list[_Point]]:
     linear = partial(drp.polynomial, images.get("polynomial"), images.get("cutoff"), scale=scale)
     raw = stack.sample()[0].signal
     pedestal = pedestal_of(raw[:4], full, linear)
-    raw = raw[1:] if len(raw) > 3 else raw  # the first read may still be settling
+    raw = raw[1:] if len(raw) > 3 else raw  # the first read may hold a reset anomaly
     true, slope = linear(raw - pedestal, pedestal), linear(raw + 10 - pedestal, pedestal)
     slope = (slope - true) / 10
     for span in (span for span in (1, 2, 4, 8) if 2 * span < len(raw)):

@@ -12,9 +12,9 @@ import xarray as xr
 from ..calibration import choice, matching, store
 from ..calibration.calibration import Calibration, Calibrations, as_calibration, parts_of
 from ..calibration.parts import CalibrationPart
-from ..core.corrections import DETECTOR_CORRECTIONS
 from ..core.errors import InputError
 from ..core.identity import algorithm, digest
+from ..core.thresholds import GivenThresholds
 from ..instrument.exposure import Exposure
 from ..io import files
 from ..io.zarr import stores
@@ -40,6 +40,7 @@ def calibrate(
     calibration: Calibrations = None,
     skip: str | Iterable[str] = (),
     skip_wavelengths: float | Iterable[float] = (),
+    thresholds: GivenThresholds = None,
     keywords: Mapping[str, Any] | None = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -54,7 +55,7 @@ def calibrate(
         A store for the calibration and its report. Without one the calibration stays in memory.
     calibration : Calibration or store, or several
         Gives what the frames lack, such as the detector's parts for a scan. The result includes its parts.
-    skip, skip_wavelengths, keywords, workers, overwrite
+    skip, skip_wavelengths, thresholds, keywords, workers, overwrite
         As for `reduce`.
 
     Returns
@@ -74,7 +75,7 @@ def calibrate(
     ('y', 'x')
     """
     target, resources = None if out is None else files.resolve(out), Resources(workers)
-    options = Options.among({"skip": skip, "skip_wavelengths": skip_wavelengths}, keywords=keyword_texts(keywords))
+    options = Options.among(locals(), keywords=keyword_texts(keywords))
     with warning_afterwards() as log:
         return run_calibrate(as_paths(raw), target, calibration, options, resources, log, overwrite)
 
@@ -201,7 +202,7 @@ class Calibrator:
                 if any(_has_any(part, [frame.source for frame in sets[index]]) for part in kept):
                     continue  # fewer frames would give a worse part than the stored one
                 if frames := [frame for frame in sets[index] if self._readable.get(frame.source, True)]:
-                    planned = _described(recipe, frames, known, self._skip(recipe))
+                    planned = _described(recipe, frames, known, self._settings(recipe))
                     if planned.identity in reusable:
                         found[index] = reusable[planned.identity]
                     elif self.executor is None:
@@ -218,9 +219,8 @@ class Calibrator:
                     self.measured.add(part.identity)
         return [part for part in found if part]
 
-    def _skip(self, recipe: "Recipe") -> list[str]:
-        """The detector's own parts measure every effect, so that a verdict can tell what a switch has left in."""
-        return [name for name in self.options.skip if recipe.from_slopes and name in DETECTOR_CORRECTIONS]
+    def _settings(self, recipe: "Recipe") -> list[str]:
+        return recipe.settings(self.options.skip, self.options.thresholds)
 
     def _measurement(
         self, recipe: "Recipe", frames: list[Exposure], known: Calibration, planned: CalibrationPart
@@ -231,7 +231,7 @@ class Calibrator:
         own = Calibration(part for part in parts_of(known) if part.identity in used)
         unchecked = [frame.source for frame in frames if frame.source not in self._readable]
         return Measurement(
-            recipe, frames, own, planned, self._skip(recipe), self.options.keywords, unchecked, self.target
+            recipe, frames, own, planned, self._settings(recipe), self.options.keywords, unchecked, self.target
         )
 
     def _measure(self, work: Mapping[int, Measurement]) -> Iterator[tuple[int, Measured]]:
@@ -288,7 +288,7 @@ def _sets(recipe: "Recipe", exposures: Collection[Exposure]) -> Iterator[list[Ex
             yield from split_scans(recipe.kind, frames, exposures) if "scan" in recipe.frames else [frames]
 
 
-def _described(recipe: "Recipe", frames: list[Exposure], known: Calibration, skip: list[str]) -> CalibrationPart:
+def _described(recipe: "Recipe", frames: list[Exposure], known: Calibration, settings: list[str]) -> CalibrationPart:
     """The part that the set will give, without its arrays. Its identity is known before a pixel is read."""
     exposure = typical(frames)
     users = [exposure] if recipe.kind in matching.DETECTOR_KINDS else frames
@@ -296,7 +296,7 @@ def _described(recipe: "Recipe", frames: list[Exposure], known: Calibration, ski
     versions = algorithm(recipe.kind, *["slope"] * recipe.from_slopes)
     attrs = {
         "kind": recipe.kind,
-        "identity": digest([recipe.kind, versions, sorted(frame.identity for frame in frames), uses, *skip]),
+        "identity": digest([recipe.kind, versions, sorted(frame.identity for frame in frames), uses, *settings]),
         **dict.fromkeys(("clock", "mode", "filter"), ""),
         **matching.setup(recipe.kind, exposure),
         "mjd": exposure.mjd,

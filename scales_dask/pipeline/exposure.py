@@ -95,7 +95,7 @@ class Job:
     def _in_effect(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """A correction of the cubes is nothing to a slope alone."""
         skip = [name for name in options.get("skip", ()) if self.methods or name not in EXTRACTION_CORRECTIONS]
-        return {**options, "skip": skip}
+        return {"thresholds": {}, **options, "skip": skip}
 
     @property
     def frames(self) -> list[tuple[Exposure, Calibration | None]]:

@@ -24,7 +24,7 @@ class Measurement:
     frames: Sequence[Exposure]
     known: Calibration  # the parts that these frames use
     planned: CalibrationPart  # its description
-    skip: Sequence[str]
+    settings: Sequence[str]  # see `Recipe.settings`
     keywords: Mapping[str, str]
     unchecked: Sequence[str]  # the frames that no earlier part has found to be whole
     target: str | None  # the store for the part; with none it comes back in memory
@@ -53,7 +53,7 @@ def measure_part(work: Measurement, scheduler: Any) -> Measured:
     try:
         with default_scheduler(scheduler), collected_warnings() as warnings:
             reads = [open_reads(frame.source, keywords=work.keywords) for frame in work.frames]
-            dataset = work.recipe.measure(reads, typical(work.frames), work.known, work.skip)
+            dataset = work.recipe.measure(reads, typical(work.frames), work.known, work.settings)
             dataset = None if dataset is None else dataset.compute()
     except Exception as error:
         return Measured(error=error, warnings=of_files)

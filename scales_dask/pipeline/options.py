@@ -7,6 +7,7 @@ from typing import Any
 from ..core.corrections import checked_skip
 from ..core.errors import InputError, choose
 from ..core.limits import check_bins, checked_shift, checked_wavelengths
+from ..core.thresholds import DEFAULTS, Thresholds, checked_thresholds
 
 METHODS = {"both": ("optimal", "chi2"), "optimal": ("optimal",), "chi2": ("chi2",), "none": ()}
 BOUNDS = ("paper", "positive", "none")
@@ -32,11 +33,13 @@ class Options:
     shift: tuple[float, float] | None = _option(None, "extract", "optimal", "chi2")
     bounds: str = _option("paper", "extract", "chi2")
     skip: tuple[str, ...] = _option((), "fit_ramps extract", "slope")
+    thresholds: Thresholds = _option(DEFAULTS, "fit_ramps", "slope")  # noqa: RUF009
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", choose("--method", self.method, METHODS))
         object.__setattr__(self, "bounds", choose("--bounds", self.bounds, BOUNDS))
         object.__setattr__(self, "skip", checked_skip("--skip", self.skip))
+        object.__setattr__(self, "thresholds", checked_thresholds("--thresholds", self.thresholds))
         check_bins("--bins", self.bins)
         checked_shift("--shift", self.shift)
         object.__setattr__(self, "skip_wavelengths", checked_wavelengths("--skip-wavelengths", self.skip_wavelengths))
@@ -53,6 +56,8 @@ class Options:
         """Those that touch these products, under their flags' names and as JSON gives them back."""
         values = {each.name: getattr(self, each.name) for each in _OF_STEPS if each.metadata["products"] & {*products}}
         listed = {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+        if "thresholds" in values:  # products follow the calibration's thresholds through its identities
+            values["thresholds"] = self.thresholds.changed("slope")
         return {"set": dict(self.keywords), **values, **listed}
 
 

@@ -13,6 +13,7 @@ from ..calibration import store
 from ..calibration.calibration import Calibration, Calibrations, as_calibration, parts_of
 from ..core.errors import InputError
 from ..core.limits import checked_shift
+from ..core.thresholds import GivenThresholds
 from ..io import files, names, products, staging
 from ..measure.night_gain import with_gains
 from .calibrate import Calibrator
@@ -41,6 +42,7 @@ def reduce(
     shift: tuple[float, float] | None = None,
     skip: str | Iterable[str] = (),
     skip_wavelengths: float | Iterable[float] = (),
+    thresholds: GivenThresholds = None,
     keywords: Mapping[str, Any] | None = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -66,6 +68,8 @@ def reduce(
         Corrections to switch off, as for `fit_ramps` and `extract`.
     skip_wavelengths : float, or several
         The MONOWAVE, in nm, of monochromator frames to leave out.
+    thresholds : mapping, optional
+        Values in place of the defaults, such as ``{"jump": 6, "hot": 8}``, for the fit and for the calibration.
     keywords : mapping, optional
         Values that replace those in every input's header, as ``--set`` gives them.
     workers : int, optional

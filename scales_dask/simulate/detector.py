@@ -79,7 +79,7 @@ class Detector:
     odd_even: float = 0.0  # rms of half the difference of odd and even columns, in each row of each channel
     row_noise: float = 0.0  # rms of each channel's own offsets of rows
     column_noise: float = 0.0  # rms of the columns' offsets in each read
-    channel_noise: float = 0.0  # rms of the channels' offsets that the border does not share
+    channel_noise: float = 0.0  # rms of the channels' offsets that the reference pixels do not share
 
     @classmethod
     def slow(cls, shape: tuple[int, int] = (256, 256), **traits: Any) -> "Detector":
@@ -158,7 +158,7 @@ class Detector:
 
     @cached_property
     def flat(self) -> np.ndarray:
-        """The response to light, with a median of 1; 0 in the border."""
+        """The response to light, with a median of 1; 0 in the reference pixels."""
         y, x = np.indices(self.shape) / max(self.shape)
         response = 1 + self.flat_scatter * (self._normal("flat") + np.sin(5 * x + 1) * np.cos(4 * y))
         response *= (1 - self.cross_hatch * self.hatched_pixels) * np.where(self.dead_pixels, 0.02, 1) * self.active
@@ -226,7 +226,7 @@ class Detector:
         return np.arange(self.shape[1]) * CHANNELS // self.shape[1]
 
     def _electronics(self, rng: np.random.Generator) -> np.ndarray:
-        """What one read adds to all pixels, the border too: the channels' offsets, and 1/f noise."""
+        """What one read adds to all pixels, reference pixels too: the channels' offsets, and 1/f noise."""
         ny, nx = self.shape
         column, channel = np.arange(nx), self._channel
         offsets = rng.standard_normal((CHANNELS, 1)) + rng.standard_normal((CHANNELS, 2)) / 3

@@ -65,12 +65,12 @@ def afternoon(detector, bias=8, darks=6, flats=6, fill=1.3, reads=20):
     }
 
 
-def measure(frames):
+def measure(frames, **options):
     parts = {}
     for recipe in RECIPES:
         taken = [frame for kind in recipe.frames for frame in frames.get(kind, ())]
         used = {kind: parts[kind] for kind in recipe.uses if kind in parts}
-        if taken and (dataset := recipe.function(taken, used)) is not None:
+        if taken and (dataset := recipe.function(taken, used, RampOptions(**options))) is not None:
             parts[recipe.kind] = as_part(recipe.kind, dataset)
     return parts
 

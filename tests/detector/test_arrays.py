@@ -127,7 +127,7 @@ def test_one_pixel_of_a_thousand_exposures_costs_three_tiles(monkeypatch):
     assert slopes.rate.chunks[1:] == ((128,) * 16, (16,)) and not built
     with counted() as counts:
         assert float(slopes.rate[700, 1000, 8]) == pytest.approx(10, abs=20)
-    assert (built, counts["border"], counts["fit"], counts["fill"]) == ({(700,)}, 1, 3, 1)
+    assert (built, counts["ramp"], counts["fit"], counts["fill"]) == ({(700,)}, 1, 3, 1)
 
 
 def test_a_long_ramp_is_read_in_pieces_whatever_its_chunks(night, calibration, monkeypatch):

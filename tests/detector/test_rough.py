@@ -54,10 +54,14 @@ def test_the_calibration_finds_each_fault(rough):
 
 
 def test_a_tidy_detector_is_given_no_fault_and_no_switch_changes_it(detector, parts):
-    found = {*parts["bias"].attrs, *parts["noise"].attrs}
-    assert not found & {"settling_profile", "coupling_x", "hum", "oddeven"}
+    assert not parts["bias"].attrs.keys() & {"settling_profile", "coupling_x"}
+    assert (
+        parts["noise"].attrs["hum"] == parts["noise"].attrs["oddeven"] == 0 and "slow_noise" not in parts["noise"].attrs
+    )
     values = detector.expose(20)
-    on, off = (slope_of(values, parts, skip=skip) for skip in ((), tuple(DETECTOR_CORRECTIONS)))
+    on, off = (
+        slope_of(values, parts, skip=skip) for skip in ((), "reset,ipc,spill,hum,oddeven,seeing,lostreads,snowballs")
+    )
     assert (on.rate != off.rate).values[detector.active].mean() < 0.003
     assert on.verdict == off.verdict == "good" and on.corrections == ",".join(DETECTOR_CORRECTIONS)
 

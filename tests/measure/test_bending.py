@@ -1,32 +1,11 @@
-"""The kernel behind each pixel's linearity, beside dense generalised least squares."""
+"""The kernel behind each pixel's linearity, beside its twin, which is dense generalised least squares."""
 
 import numpy as np
 import pytest
 
-from scales_dask.detector.linearity import TERMS, curve
-from scales_dask.measure.detector.bending import normal_equations
+from scales_dask.measure.detector.bending import normal_equations, of_pixel
 
 MEAN, NOISE, GAIN = np.array([0.05, 0.02, 0.03, 0.1]), 8.0, 2.5
-
-
-def dense(ramps, top, tolerance):
-    """One pixel's ramps (ramp, read)."""
-    signal, count = ramps.mean(axis=0), len(ramps)
-    shapes = top * np.diff([curve((signal / top).clip(0, 1), terms)[0] for terms in np.eye(TERMS)])
-    steps = np.diff(signal) + MEAN @ shapes
-    use = ~(ramps >= top).any(axis=0).cumsum().astype(bool)[1:] & np.isfinite(steps)
-    if not use.any():
-        return np.zeros((TERMS, TERMS + 1))
-    rate = np.median(steps[use])
-    limit = 6 * np.sqrt(max(rate, 0) / GAIN + 4 * NOISE**2)
-    use &= (steps > 0) & (np.diff(ramps).max(axis=0) - np.diff(signal) < limit + 0.05 * rate)
-    use &= np.abs(steps - rate) < limit / np.sqrt(count) + tolerance * rate
-    differences = np.diff(np.eye(len(signal)), axis=0)[use]
-    variance = np.nan_to_num(NOISE * (1 + curve(signal / top, MEAN)[1])) ** 2
-    weight = count * np.linalg.inv(differences * variance @ differences.T + max(rate, 0) / GAIN * np.eye(use.sum()))
-    weight -= np.outer(weight.sum(axis=0), weight.sum(axis=0)) / max(weight.sum(), 1e-30)
-    columns = np.array([*(-shapes * rate / steps), steps - rate])[:, use]
-    return columns[:TERMS] @ weight @ columns.T
 
 
 @pytest.mark.parametrize(("count", "reads", "tolerance"), [(1, 2, 0.1), (1, 9, np.inf), (3, 30, 0.1)])
@@ -40,7 +19,7 @@ def test_the_sums_are_those_of_generalised_least_squares(count, reads, tolerance
     ramps[0, reads // 2, 5], ramps[..., 6], ramps[..., 7], ramps[..., 8] = np.nan, np.nan, 50_000, -ramps[..., 8]
     found = normal_equations(list(ramps), top, MEAN, NOISE, GAIN, tolerance)
     for pixel in range(pixels):
-        expected = dense(ramps[..., pixel].astype(float), float(top[pixel]), tolerance)
+        expected = of_pixel(ramps[..., pixel].astype(float), float(top[pixel]), MEAN, NOISE, GAIN, tolerance)
         scale = np.sqrt(np.abs(expected.diagonal())) + 0.1
         assert np.abs((found[..., pixel] - expected) / np.outer(scale, [*scale, 20])).max() < 1e-3, pixel
     assert reads == 2 or np.median(found[0, 0]) > 100

@@ -9,6 +9,7 @@ from scales_dask import Calibration
 from scales_dask.core import robust
 from scales_dask.core.errors import InputError, ScalesWarning
 from scales_dask.core.flags import DO_NOT_USE, NO_CALIBRATION, SATURATED
+from scales_dask.detector.inputs import RampOptions
 from scales_dask.measure import mean_slope
 from scales_dask.measure.detector import masters, stack
 from scales_dask.simulate import Detector
@@ -123,11 +124,13 @@ def test_darks_and_flats_that_saw_spectra_are_not_taken_quietly(detector, parts)
         return [as_reads(detector.expose(light, 10, seed=seed)) for seed in range(3)]
 
     with pytest.warns(ScalesWarning, match=r"1\d% of the pixels would count as hot; check that the DARK"):
-        masters.measure_dark(frames(spectra), parts)
+        masters.measure_dark(frames(spectra), parts, RampOptions())
     with pytest.warns(ScalesWarning, match="the flats show the traces"):
-        masters.measure_flat(frames(30 + spectra + np.roll(spectra, 1, axis=1)), parts)
+        masters.measure_flat(frames(30 + spectra + np.roll(spectra, 1, axis=1)), parts, RampOptions())
     with pytest.raises(InputError, match="would count as dead"):
-        masters.measure_flat(frames(np.random.default_rng(0).choice([1, 30, 300], detector.shape)), parts)
+        masters.measure_flat(
+            frames(np.random.default_rng(0).choice([1, 30, 300], detector.shape)), parts, RampOptions()
+        )
 
 
 def test_a_single_flat_and_nothing_else():

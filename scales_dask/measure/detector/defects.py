@@ -8,7 +8,6 @@ from ...core import robust
 BOX = 5
 MEDIAN_VARIANCE = np.pi / 2 / BOX**2  # of the box's median, for each unit of a pixel's variance
 BLOCK = 16  # a box of such blocks sees past clusters and dead rows
-LEAST_DEPARTURE = 0.25  # of the flat; cross-hatch is a few per cent
 LEAST_RESPONSE = 0.1
 
 
@@ -28,23 +27,23 @@ def wide_median(image: np.ndarray) -> np.ndarray:
     return coarse.repeat(BLOCK, axis=0).repeat(BLOCK, axis=1)[: image.shape[0], : image.shape[1]]
 
 
-def hot_pixels(dark: np.ndarray, variance: np.ndarray, around: np.ndarray) -> np.ndarray:
-    """Pixels 5σ from the box around them, and clusters that are far above the dark current of their region."""
+def hot_pixels(dark: np.ndarray, variance: np.ndarray, around: np.ndarray, sigmas: float) -> np.ndarray:
+    """Pixels so many σ from the box around them, and clusters that are far above the dark current of their region."""
     region = wide_median(dark)
     sigma = np.fmax(np.sqrt(variance), robust.sigma(dark - around))
     # A warm pixel within a few times the usual current is mended by the master, like the glow of an amplifier.
     allowance = 3 * np.abs(region)
-    alone = np.abs(dark - around) > robust.CLIP * sigma + allowance
-    return alone | (dark - region > 3 * (robust.CLIP * sigma + allowance)) | np.isnan(dark)
+    alone = np.abs(dark - around) > sigmas * sigma + allowance
+    return alone | (dark - region > 3 * (sigmas * sigma + allowance)) | np.isnan(dark)
 
 
-def dead_pixels(flat: np.ndarray) -> np.ndarray:
-    """Pixels 5σ and 25% from the box around them, clusters below half of their region, and unlit pixels."""
+def dead_pixels(flat: np.ndarray, share: float) -> np.ndarray:
+    """Pixels 5σ and this share from the box around them, clusters below half of their region, and unlit pixels."""
     around = local_median(flat)
-    limit = np.maximum(robust.CLIP * robust.sigma(flat - around), LEAST_DEPARTURE * around)
+    limit = np.maximum(robust.CLIP * robust.sigma(flat - around), share * around)
     region = wide_median(flat)
     # At the corner of a dead cluster it is the box that is wrong, and the pixel agrees with its region.
-    alone = (np.abs(flat - around) > limit) & (np.abs(flat - region) > LEAST_DEPARTURE / 2 * region)
+    alone = (np.abs(flat - around) > limit) & (np.abs(flat - region) > share / 2 * region)
     return alone | (flat < region / 2) | ~(flat > LEAST_RESPONSE)
 
 

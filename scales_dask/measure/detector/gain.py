@@ -48,6 +48,7 @@ class _Covariance(NamedTuple):
     measured: np.ndarray
     photon: np.ndarray
     read: np.ndarray
+    pattern: np.ndarray  # what the flats' different patterns of light have added, and `measured` is without
     pixels: int
 
 
@@ -73,6 +74,7 @@ def _most_likely(pairs: list[_Covariance], noise: float) -> float:
         information, weighted_sum = prior_precision.copy(), prior_precision @ [0, noise**2]
         for pair in pairs:
             expected = max(unknowns[0], 0) * pair.photon + max(unknowns[1], noise**2 / 100) * pair.read
+            expected += pair.pattern
             shapes = np.linalg.solve(expected, np.array([pair.photon, pair.read]))
             information += pair.pixels / 2 * np.einsum("aij,bji->ab", shapes, shapes)
             weighted_sum += pair.pixels / 2 * np.einsum("aij,ji->a", shapes, np.linalg.solve(expected, pair.measured))
@@ -128,7 +130,16 @@ def _covariances(pairs: Iterator[tuple[_Flat, _Flat]]) -> Iterator[_Covariance]:
         to_differences = np.diff(np.eye(known.sum()), axis=0)
         read = to_differences * (one.stretch + ratio**2 * other.stretch)[known] @ to_differences.T
         scale = 1 + ratio**2  # so that these are the matrices of one flat
-        yield _Covariance(differences @ differences.T / pixels / scale, photon / scale, read / scale, pixels)
+        measured = differences @ differences.T / pixels / scale
+        pattern = _pattern(measured, pixels)
+        yield _Covariance(measured - pattern, photon / scale, read / scale, pattern, pixels)
+
+
+def _pattern(measured: np.ndarray, pixels: int) -> np.ndarray:
+    """If two flats are not lit alike, a pixel is off by as much in all differences, even those that share no read."""
+    distant = measured[np.triu_indices(len(measured), 2)]
+    significant = distant.sum() > robust.CLIP * measured.diagonal().mean() * np.sqrt(distant.size / pixels)
+    return np.full_like(measured, distant.mean() if significant else 0)
 
 
 def _without_outliers(differences: np.ndarray) -> np.ndarray:

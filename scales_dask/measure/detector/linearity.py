@@ -15,8 +15,8 @@ from ...instrument.geometry import BORDER, CHANNELS
 from . import bending
 from .stack import Ramp
 
-SETTLING_READS = 2  # in which a pixel may still be settling after its reset
-SETTLING_SHARE = 0.02  # how far the first rise must be off the trend to show that
+ANOMALY_READS = 2  # those that may hold a reset anomaly
+ANOMALY_SHARE = 0.02  # how far the first rise must be off the trend to show that
 LONG_RAMP = 12
 LEAST_SLOPE = 0.5
 WIDEST = 3  # the most that pixels may differ in any mix of terms, over their spread in the best measured one
@@ -46,16 +46,19 @@ def fit_detector(sample: list[Ramp], top: np.ndarray, noise: float, gain: float)
     model = Model(np.zeros(TERMS), np.zeros((TERMS, TERMS)), _groups(sample, top), noise, gain)
     signals = [ramp.signal.reshape(len(ramp.signal), -1) for ramp in sample]
     for tolerance in (np.inf, 0.2, 0.1):
-        information, pull = _normal_equations(signals, top.ravel(), model, tolerance)
-        usual = (np.abs(pull - robust.median(pull, axis=0)) <= robust.CLIP * robust.sigma(pull, axis=0)).all(axis=1)
-        information, pull = information[usual], pull[usual]
+        information, weighted_sum = _normal_equations(signals, top.ravel(), model, tolerance)
+        usual = (
+            np.abs(weighted_sum - robust.median(weighted_sum, axis=0))
+            <= robust.CLIP * robust.sigma(weighted_sum, axis=0)
+        ).all(axis=1)
+        information, weighted_sum = information[usual], weighted_sum[usual]
         # A weak prior about zero fixes the terms that short flats cannot tell apart.
-        step = np.linalg.solve(information.sum(axis=0) + 10 * np.eye(TERMS), pull.sum(axis=0) - 10 * model.mean)
+        step = np.linalg.solve(information.sum(axis=0) + 10 * np.eye(TERMS), weighted_sum.sum(axis=0) - 10 * model.mean)
         model = model._replace(mean=model.mean + step)
-    # The pulls scatter by A·spread·A + A, where A is a pixel's information.
+    # The weighted sums scatter by A·spread·A + A, where A is a pixel's information.
     values, vectors = np.linalg.eigh(information.mean(axis=0))
     whiten = vectors[:, values > 1e-2] / np.sqrt(values[values > 1e-2])
-    scatter, axes = np.linalg.eigh((pull @ whiten).T @ (pull @ whiten) / len(pull))
+    scatter, axes = np.linalg.eigh((weighted_sum @ whiten).T @ (weighted_sum @ whiten) / len(weighted_sum))
     real = np.where(scatter > 1.15, scatter - 1, 0)  # the noise model is no better than that
     spread = (whiten @ axes * real) @ (whiten @ axes).T
     # In a poorly measured mix, the least misfit near saturation passes for a wide spread, and would bend faint ramps.
@@ -76,16 +79,16 @@ def channel_errors(sample: list[Ramp], top: np.ndarray, model: Model) -> np.ndar
     channel = np.tile(channel_of(np.arange(width) + BORDER, width + 2 * BORDER), len(top))
     if len(sample) < 2 or np.bincount(channel, minlength=CHANNELS).min() < 100:
         return model.errors
-    informations, pulls = [], []
+    informations, weighted_sums = [], []
     for alone in [([index], first) for members, first in model.groups for index in members]:
-        information, pull = _normal_equations(signals, top.ravel(), model._replace(groups=[alone]), 0.1)
-        means = np.array([robust.clipped_mean(pull[channel == c]) for c in range(CHANNELS)])
+        information, weighted_sum = _normal_equations(signals, top.ravel(), model._replace(groups=[alone]), 0.1)
+        means = np.array([robust.clipped_mean(weighted_sum[channel == c]) for c in range(CHANNELS)])
         informations.append(information.mean(axis=0))
-        pulls.append(means - means.mean(axis=0))
-    terms = sum(pulls) @ np.linalg.pinv(sum(informations), 1e-6)
-    agreed = np.sum(terms * sum(pulls))
-    each = sum(np.sum(p @ np.linalg.pinv(a, 1e-6) * p) for p, a in zip(pulls, informations, strict=True))
-    noise = (each - agreed) / (len(pulls) - 1)  # what `agreed` would be if the channels did not truly differ
+        weighted_sums.append(means - means.mean(axis=0))
+    terms = sum(weighted_sums) @ np.linalg.pinv(sum(informations), 1e-6)
+    agreed = np.sum(terms * sum(weighted_sums))
+    each = sum(np.sum(p @ np.linalg.pinv(a, 1e-6) * p) for p, a in zip(weighted_sums, informations, strict=True))
+    noise = (each - agreed) / (len(weighted_sums) - 1)  # what `agreed` would be if the channels did not truly differ
     return terms * (min(2 * noise / agreed, 1) if agreed > 0 else 0)
 
 
@@ -96,10 +99,12 @@ def fit_pixels(ramps: list[Ramp], top: np.ndarray, model: Model) -> tuple[np.nda
     channel = np.tile(channel_of(np.arange(top.shape[1]), top.shape[1]), len(top))
     for start in range(0, top.size if model.spread.any() else 0, _BLOCK):
         block = slice(start, start + _BLOCK)
-        information, pull = _normal_equations([signal[:, block] for signal in signals], top.ravel()[block], model, 0.1)
-        pull = pull - np.einsum("pab,pb->pa", information, model.errors[channel[block]])
+        information, weighted_sum = _normal_equations(
+            [signal[:, block] for signal in signals], top.ravel()[block], model, 0.1
+        )
+        weighted_sum = weighted_sum - np.einsum("pab,pb->pa", information, model.errors[channel[block]])
         system = np.eye(TERMS) + (information.reshape(-1, TERMS) @ model.spread).reshape(information.shape)
-        left = np.linalg.solve(system, pull[..., None])[..., 0]
+        left = np.linalg.solve(system, weighted_sum[..., None])[..., 0]
         own, withheld[block] = model.mean + left @ model.spread, left @ model.main
         terms[block] = np.where(_rises(own)[:, None], own, model.mean)
     return terms.T.reshape(TERMS, *top.shape).astype(np.float32), withheld.reshape(top.shape)
@@ -149,15 +154,15 @@ def _first_read(sample: list[Ramp], members: list[int], top: np.ndarray) -> int:
     steps = np.diff(np.mean([sample[index].signal[:7] for index in members], axis=0), axis=0)
     rise = robust.median(steps.reshape(len(steps), -1), axis=1)
     # A line through the later rises misses the first if the ramp bends strongly, and a parabola if they are noisy.
-    later = np.arange(SETTLING_READS, len(rise))
+    later = np.arange(ANOMALY_READS, len(rise))
     expected = np.array([np.polyfit(later, rise[later], degree)[-1] for degree in (1, 2)])
-    return SETTLING_READS if (np.abs(rise[0] - expected) > SETTLING_SHARE * expected).all() else 0
+    return ANOMALY_READS if (np.abs(rise[0] - expected) > ANOMALY_SHARE * expected).all() else 0
 
 
 def _normal_equations(
     signals: list[np.ndarray], top: np.ndarray, model: Model, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The information (pixel, term, term) and the pull (pixel, term) away from the mean curve."""
+    """The information (pixel, term, term) and the weighted sum of residuals (pixel, term) about the mean curve."""
     total = np.zeros((TERMS, TERMS + 1, top.size))
     for members, first in model.groups:
         ramps = [signals[index][first:] for index in members]

@@ -1,6 +1,8 @@
 """The read noise of each pixel, with the 1/f noise that the reference pixels leave in it."""
 
 from functools import cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,30 +10,37 @@ from scipy import special
 
 from ...calibration.parts import Parts
 from ...core import robust
+from ...detector.charge_migration import CHARGED
 from ...detector.coupling import shares_of
+from ...detector.inputs import RampOptions
 from ...detector.labels import STRIPE_LAGS
 from ...detector.reference import ROUNDING_NOISE
-from ...detector.saturation import CHARGED
 from ...instrument.geometry import BORDER, CHANNELS
-from . import coupling, fellows, pickup
+from . import coupling, rejection, shared_noise
 from .products import check_mask, part, warn
 from .shrinkage import shrink_variances
-from .stack import INNER, Ramp, Stack, on_border
+from .stack import INNER, Ramp, Stack, with_margin
 
 FEW_SAMPLES = 20
+SLOW_READS = (
+    6,
+    32,
+)  # the fewest reads of a dark that show whether its noise is white in time, and the most that are used
+SLOW_GROWTH = 0.1  # the share by which the variance must grow from the shortest lag to the longest
 _FIVE_SIGMA = 2.9e-7  # the probability of exceeding it
 
 
-def measure_noise(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None:
+def measure_noise(frames: list[xr.DataArray], parts: Parts, options: RampOptions) -> xr.Dataset | None:
     """The read noise from the scatter of unlit reads about their lines, and the pixels where it is far too high.
 
     attrs: the typical `read_noise`, and `stripe_2` and `stripe_20`, the covariance in DN² of one read's noise
-    between pixels that far apart in a row. Those of `pickup.numbers` are there for each pattern that is found.
+    between pixels that far apart in a row. shared_noise.py gives those of the other patterns. `slow_noise` is there
+    if the noise is not white in time.
     """
     if not (frames := [frame for frame in frames if frame.sizes.get("read", 0) > 1]):
         return None
-    frames, bias = fellows.unlit(frames), {kind: found for kind, found in parts.items() if kind == "bias"}
-    stack = Stack(frames, bias)
+    frames, bias = rejection.unlit(frames, options), {kind: found for kind, found in parts.items() if kind == "bias"}
+    stack = Stack(frames, bias, options)
     lengths = stack.lengths
     freedom = sum(length - 2 for length in lengths) + max(lengths.count(2) - 1, 0)
     if freedom < FEW_SAMPLES:
@@ -46,8 +55,8 @@ def measure_noise(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None
     squares, outliers, rise = (image[INNER] for image in maps)
     measured = squares / freedom
     usual = max(float(robust.median(measured)) * freedom / special.chdtri(freedom, 0.5), ROUNDING_NOISE**2)
-    # Beyond what a pixel 1.5 times as noisy as usual would show at random, or more outliers than cosmic rays explain.
-    limit = 1.5**2 * usual * special.chdtri(freedom, _FIVE_SIGMA) / freedom
+    # Beyond what the noisiest good pixel would show at random, or more outliers than cosmic rays explain.
+    limit = options.thresholds.unstable**2 * usual * special.chdtri(freedom, _FIVE_SIGMA) / freedom
     # A hot pixel that fills bends its neighbours' ramps, in reads that a fit leaves out.
     hot = np.where(rise > CHARGED * stack.read_noise, rise, 0)
     leak = coupling.leaked(hot, shares_of(bias["bias"].attrs if bias else {}))
@@ -57,11 +66,14 @@ def measure_noise(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None
     check_mask(frames, unstable, "unstable", "check that the BIAS and DARK frames saw no light")
     noise = np.sqrt(np.maximum(shrink_variances(measured, freedom, ~unstable), ROUNDING_NOISE**2))
     typical = float(robust.median(noise))
-    sample = _residuals(stack.sample(), stack.read_noise)[0]
-    stripes = _stripes(sample, ~stack.sampled(on_border(unstable, True)), stack.read_noise, freedom)
-    stripes |= pickup.numbers(rows, sample, stack.borders, freedom, typical)
-    images = {"read_noise": on_border(noise, typical), "unstable": on_border(unstable, False)}
-    return part(images, read_noise=typical, unstable_pixels=unstable.sum(), **stripes)
+    ramps, good = stack.sample(), ~stack.sampled(with_margin(unstable, True))
+    sample = _residuals(ramps, stack.read_noise)[0]
+    numbers: dict[str, Any] = _stripes(sample, good, stack.read_noise, freedom)
+    numbers |= shared_noise.numbers(rows, sample, stack.offsets, freedom, typical)
+    numbers |= shared_noise.drifts(stack.offsets) if stack.has_reference else {}
+    numbers |= _slow_noise(ramps, good, gain)
+    images = {"read_noise": with_margin(noise, typical), "unstable": with_margin(unstable, False)}
+    return part(images, read_noise=typical, unstable_pixels=unstable.sum(), **numbers)
 
 
 def _residuals(ramps: list[Ramp], typical: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,7 +112,31 @@ def _scatter(ramps: list[Ramp], typical: float, gain: float) -> tuple[np.ndarray
     # In faint pixels the rate is mostly noise, so it is not clipped at zero, which would bias the rest.
     squares = np.maximum(squares - walk * rate / gain, squares / 20)
     longest = max(ramps, key=lambda ramp: len(ramp.signal) * ramp.frame_time).signal
-    return squares, jumps.astype(np.int32), longest[-1] - longest[0], pickup.row_patterns(residuals, typical)
+    return squares, jumps.astype(np.int32), longest[-1] - longest[0], shared_noise.row_patterns(residuals, typical)
+
+
+def _slow_noise(ramps: list[Ramp], good: np.ndarray, gain: float) -> dict[str, Any]:
+    """D(L) of detector/slow_noise.py, if it grows. It comes from the differences of the longest darks, in pairs.
+
+    Those are free of the dark current, but not of its photon noise, which grows with L too. The gain removes that.
+    """
+    longest = max((len(ramp.signal), ramp.frame_time) for ramp in ramps)
+    darks = [ramp.signal[: SLOW_READS[1], good] for ramp in ramps if (len(ramp.signal), ramp.frame_time) == longest]
+    if len(darks) < 2 or longest[0] < SLOW_READS[0] or np.isinf(gain) or not good.any():
+        return {}
+    growth = []
+    for one, other in pairwise(darks[:4]):
+        reads, difference = len(one), (one - other) / np.sqrt(2)
+        rise = robust.clipped_mean((one + other)[-1] - (one + other)[2], floor=1) / 2
+        photon = max(float(rise), 0) / (reads - 3) / gain
+        by_lag = []
+        for lag in range(1, reads - 1):  # without the first read, whose reset anomaly may vary
+            steps = (difference[1 + lag :] - difference[1:-lag])[:: max((reads - lag) // 3, 1)]
+            by_lag.append(np.mean([robust.clipped_variance(step) for step in steps]) - lag * photon)
+        growth.append(by_lag)
+    mean = np.mean(growth, axis=0)
+    error = np.sqrt(2 / good.sum())
+    return {"slow_noise": mean} if mean[-1] > mean[0] * (1 + SLOW_GROWTH + robust.CLIP * error) else {}
 
 
 def _stripes(residuals: np.ndarray, good: np.ndarray, typical: float, freedom: int) -> dict[str, float]:

@@ -7,18 +7,19 @@ from ...calibration.parts import Parts
 from ...core import robust
 from ...core.errors import InputError
 from ...detector import coupling
+from ...detector.inputs import RampOptions
 from ...detector.linearity import TERMS
-from . import fellows, linearity
+from . import linearity, rejection
 from .gain import photon_transfer
 from .masters import level_at_reset
 from .products import part, warn
-from .stack import INNER, Image, Ramp, Stack, on_border
+from .stack import INNER, Image, Ramp, Stack, with_margin
 
 SATURATING_SHARE = 0.05  # of the pixels, for the flats to count as saturating
 MARGIN = 0.97  # reads are used up to this share of the plateau, which leaves room for the reset's noise
 
 
-def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | None:
+def measure_response(frames: list[xr.DataArray], parts: Parts, options: RampOptions) -> xr.Dataset | None:
     """Saturation and linearity for each pixel, and the gain, from flats of any filters, levels and lengths.
 
     attrs: `gain` in e⁻/DN; `linearity_range`, the typical signal up to which the correction is measured, which
@@ -26,12 +27,12 @@ def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | N
     """
     if not (frames := [frame for frame in frames if "read" in frame.dims]):
         return None
-    frames = fellows.lit(frames, one_pattern=False)
-    stack = Stack(frames, {kind: found for kind, found in parts.items() if kind == "bias"})
+    frames = rejection.lit(frames, options, one_pattern=False)
+    stack = Stack(frames, {kind: found for kind, found in parts.items() if kind == "bias"}, options)
     images, shares = {}, coupling.shares_of(parts["bias"].attrs if "bias" in parts else {})
     if "bias" not in parts:
         warn(frames, "there is no bias or dark, so the pedestal comes from the flats", "take BIAS frames")
-        (images["pedestal"],) = Stack(frames, {}, reads=3).map(level_at_reset)
+        (images["pedestal"],) = Stack(frames, {}, options, reads=3).map(level_at_reset)
     pedestal = Image(images.get("pedestal", np.broadcast_to(np.float32(0), (stack.height, stack.width))))
     sample = _above(stack.sample(), stack.sampled(pedestal.values))
     noise = stack.read_noise
@@ -43,7 +44,7 @@ def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | N
     if saturates:
         # A pixel that never filled holds at least what it reached, and what nearly all others do.
         plateau = np.where(stalled, peak, np.fmax(peak, np.percentile(peak[stalled], 5)))
-        plateau = on_border(plateau, np.median(peak[stalled]))
+        plateau = with_margin(plateau, np.median(peak[stalled]))
         # A full pixel among empty ones shows less than in a flat, since it is coupled to them.
         share = min(_usable_share(sample, stack.sampled(plateau)), MARGIN / (1 + float(shares.sum())))
         top = images["saturation"] = plateau * share
@@ -63,7 +64,7 @@ def measure_response(frames: list[xr.DataArray], parts: Parts) -> xr.Dataset | N
     model = model._replace(errors=linearity.channel_errors(sample, sample_top, model))
     curves, withheld = stack.map(_fit_pixels, pedestal, Image(top), model)
     curves[INNER] += linearity.regional(withheld[INNER], model)
-    images["linearity"] = on_border(curves[INNER], 0)
+    images["linearity"] = with_margin(curves[INNER], 0)
     reach = robust.median(top)
     return part(
         images,

@@ -14,11 +14,10 @@ from dask.task_spec import Task
 from ...calibration.parts import Parts
 from ...core import robust
 from ...core.graphs import Graph, lazy_arrays
-from ...detector import settling
-from ...detector.border import border_call
+from ...detector import reset_anomaly, whole_ramp
 from ...detector.fit_ramps import side_spans, split
 from ...detector.inputs import Masters, RampOptions, checked
-from ...detector.reference import Border
+from ...detector.reference import ReadOffsets
 from ...instrument.exposure import Exposure
 from ...instrument.geometry import BORDER
 from ...instrument.labels import exposures_of
@@ -30,7 +29,7 @@ INNER = np.s_[..., BORDER:-BORDER, BORDER:-BORDER]
 
 
 class Ramp(NamedTuple):
-    """Some pixels of one ramp, less the border's offsets, and the bias and the settling if they are known."""
+    """Some pixels of one ramp, less the reads' offsets, and the bias and the reset anomaly if they are known."""
 
     signal: np.ndarray  # (read, y, x), DN
     frame_time: float
@@ -43,14 +42,20 @@ class Image(NamedTuple):
 
 
 class Stack:
-    """The ramps of `shortest` reads or more among some frames, cut to `reads`. Making it runs the border pass."""
+    """The ramps of `shortest` reads or more among some frames, cut to `reads`. Making it measures their offsets."""
 
-    def __init__(self, frames: list[xr.DataArray], parts: Parts, reads: int = sys.maxsize, shortest: int = 2) -> None:
+    def __init__(
+        self,
+        frames: list[xr.DataArray],
+        parts: Parts,
+        options: RampOptions,
+        reads: int = sys.maxsize,
+        shortest: int = 2,
+    ) -> None:
         self.name, self.height, self.width = sources_of(frames), frames[0].sizes["y"], frames[0].sizes["x"]
+        options = options.without("snowballs")  # the clipped means of several ramps leave those out
         ramps = [
-            checked(f, lambda _: parts, RampOptions(), to_fit=False)
-            for f in frames
-            if f.sizes.get("read", 0) >= shortest
+            checked(f, lambda _: parts, options, to_fit=False) for f in frames if f.sizes.get("read", 0) >= shortest
         ]
         self.arrays = [array.data for array, _ in ramps]
         self.ramps = [
@@ -59,12 +64,15 @@ class Stack:
             for at, m in zip(np.ndindex(array.shape[:-3]), night, strict=True)
         ]
         self.lengths = [masters.exposure.reads for *_, masters in self.ramps]
-        self.borders = computed(
-            lambda graph, r: border_call(graph, r[0], r[2], RampOptions(), side_spans(r[0]), r[1]),
-            self.ramps,
-            self.arrays,
-        )
-        noises = [border.read_noise for border in self.borders if len(border.rows) > 1]
+
+        def task(graph: Graph, ramp: tuple[Any, ...]) -> tuple[Any, ...]:
+            data, at, masters = ramp
+            return whole_ramp.task_for(graph, data, masters, options, side_spans(data), at)
+
+        self.wholes = computed(task, self.ramps, self.arrays)
+        self.offsets = [whole.offsets for whole in self.wholes]
+        self.has_reference = options.layout is None and "reference" not in options.skip  # on all sides, and in use
+        noises = [offsets.read_noise for offsets in self.offsets if len(offsets.rows) > 1]
         self.read_noise = float(robust.median(np.array(noises or [USUAL_NOISE])))
 
     def __len__(self) -> int:
@@ -99,10 +107,10 @@ class Stack:
     def _visit(self, spans: list[slice], function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
         def call(graph: Graph, rows: slice) -> tuple[Any, ...]:
             ramps = []
-            for (data, at, masters), border in zip(self.ramps, self.borders, strict=True):
+            for (data, at, masters), whole in zip(self.ramps, self.wholes, strict=True):
                 raw = graph.region(data, slice(masters.exposure.reads), rows, slice(None), at=at)
-                offsets = border._replace(rows=border.rows[:, rows], waves=border.waves[:, rows])
-                ramps.append(Task(None, _corrected, raw, offsets, masters.as_task(graph, rows)))
+                offsets = whole.offsets._replace(rows=whole.offsets.rows[:, rows], waves=whole.offsets.waves[:, rows])
+                ramps.append(Task(None, _corrected, raw, offsets, whole.blank, masters.as_task(graph, rows)))
             return function, ramps, *(arg.values[rows] if isinstance(arg, Image) else arg for arg in args)
 
         return computed(call, spans, self.arrays)
@@ -131,19 +139,19 @@ def sources_of(frames: list[xr.DataArray]) -> str:
     return first if len(frames) == 1 else f"{first} and {len(frames) - 1} more"
 
 
-def on_border(image: np.ndarray, value: Any) -> np.ndarray:
+def with_margin(image: np.ndarray, value: Any) -> np.ndarray:
     """The light-sensitive pixels of an image (..., y, x), with one value around them."""
     return np.pad(image, [(0, 0)] * (image.ndim - 2) + [(BORDER, BORDER)] * 2, constant_values=value)
 
 
-def _corrected(raw: np.ndarray, border: Border, masters: Masters) -> Ramp:
+def _corrected(raw: np.ndarray, offsets: ReadOffsets, blank: float, masters: Masters) -> Ramp:
     signal = raw.astype(np.float32)
-    if raw.dtype.kind == "f" or not np.isnan(border.blank):
-        signal[np.isinf(signal) | (signal == border.blank)] = np.nan
-    signal -= border.offsets(np.arange(raw.shape[1])[:, None], np.arange(raw.shape[2]))
-    if (first := settling.first_read(masters)) is not None:
-        for read in np.flatnonzero(border.settling):
-            signal[read] -= border.settling[read] * first
+    if raw.dtype.kind == "f" or not np.isnan(blank):
+        signal[np.isinf(signal) | (signal == blank)] = np.nan
+    signal -= offsets.at(np.arange(raw.shape[1])[:, None], np.arange(raw.shape[2]))
+    if (first := reset_anomaly.first_read(masters)) is not None:
+        for read in np.flatnonzero(offsets.anomaly):
+            signal[read] -= offsets.anomaly[read] * first
     if (bias := masters.bias()) is not None:
         signal -= bias
     return Ramp(signal, masters.exposure.frame_time)

@@ -1,4 +1,4 @@
-"""Calibration frames that are not what their fellows are."""
+"""Calibration frames that are not what the others of their kind are."""
 
 import numpy as np
 import pytest
@@ -44,6 +44,7 @@ def test_an_odd_frame_is_named_and_changes_nothing(frames, clean, case):
         parts = measure(frames | {kind: [as_reads(ramp, frame_time, source="odd.fits"), *frames[kind]]})
     assert all(str(each.message).startswith("odd.fits") for each in caught)
     assert any(words in str(each.message) for each in caught)
+    assert parts["response"].attrs["gain"] == pytest.approx(DETECTOR.gain, rel=0.03)
     tolerance = 2e-2 if "shadow" in case else 1e-3  # that flat still serves the linearity
     for part, name in (("bias", "bias"), ("dark", "dark"), ("flat", "flat"), ("noise", "read_noise")):
         np.testing.assert_allclose(parts[part].load()[name], clean[part].load()[name], rtol=tolerance, atol=tolerance)

@@ -1,4 +1,4 @@
-"""The first reads settle after the reset: read k of a pixel is off by its `settling` times the profile at k."""
+"""The reset anomaly: the first reads are off, read k by the pixel's `settling` in the bias times the profile at k."""
 
 import numpy as np
 

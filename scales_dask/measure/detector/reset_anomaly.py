@@ -1,11 +1,11 @@
-"""How the first reads settle after the reset, from unlit ramps: one profile in time, and each pixel's depth."""
+"""The reset anomaly of the first reads, from unlit ramps: one profile in time, and each pixel's depth."""
 
 import numpy as np
 from scipy import ndimage
 
 from ...core import robust
 from .shrinkage import shrink
-from .stack import INNER, Ramp, Stack, on_border
+from .stack import INNER, Ramp, Stack, with_margin
 
 LEAST_DEPTH = 0.5  # read noises
 NEGLIGIBLE = 0.01  # read noises, at which the profile ends
@@ -14,7 +14,7 @@ BUSY = 4  # read noises that a pixel gathers beyond the usual, for its ramp to b
 
 
 def mean_profile(sample: list[Ramp], noise: float) -> np.ndarray | None:
-    """The typical pixel's offset in DN in each of the first reads, or None if it does not settle.
+    """The typical pixel's offset in DN in each of the first reads, or None if it has no anomaly.
 
     The ramps' mean levels are fitted with a line and a decay. The first read may depart from the decay.
     """
@@ -50,7 +50,7 @@ def first_read(stack: Stack, profile: np.ndarray) -> np.ndarray:
     usual = np.abs(depth - typical) < robust.CLIP * spread
     around = ndimage.uniform_filter(np.where(usual, depth, typical), 15)
     excess = shrink(depth - around, variance, usual)[0]
-    return on_border(around + np.nan_to_num(excess), 0)
+    return with_margin(around + np.nan_to_num(excess), 0)
 
 
 def _design(ramp: Ramp, shapes: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy import fft
 
 from ...core import robust
 from ...detector.odd_even import signs
-from ...detector.reference import Border
+from ...detector.reference import ReadOffsets
 from ...detector.stripes import octaves
 from ...instrument.geometry import BORDER, CHANNELS
 
@@ -29,7 +29,9 @@ def row_patterns(residuals: np.ndarray, noise: float) -> np.ndarray:
     return sums.T.reshape(3, *residuals.shape[:2], CHANNELS)
 
 
-def numbers(rows: np.ndarray, sample: np.ndarray, borders: list[Border], freedom: int, noise: float) -> dict[str, Any]:
+def numbers(
+    rows: np.ndarray, sample: np.ndarray, offsets: list[ReadOffsets], freedom: int, noise: float
+) -> dict[str, Any]:
     """The noise part's attrs, from the frame's `row_patterns` and the residuals (read, y, x) of some rows."""
     rows[:, :, :BORDER] = rows[:, :, -BORDER:] = 0
     height = rows.shape[2]
@@ -40,10 +42,18 @@ def numbers(rows: np.ndarray, sample: np.ndarray, borders: list[Border], freedom
     first, second = (half[:, 2:] - half[:, :-2] for half in halves)  # which leaves out the rows and the channels
     columns = max(float(np.mean(first * second) * len(sample) / freedom / 2), 0)
     variances = np.array([power[1:].sum() / height, columns, spectrum[0] / height])
-    found: dict[str, Any] = {"hum": robust.median(np.array([border.hum for border in borders]))}
+    found: dict[str, Any] = {"hum": robust.median(np.array([each.pickup for each in offsets]))}
     if (variances > np.array([ROWS, COLUMNS, CHANNEL_OFFSETS]) * noise**2).any():
         found |= {"stripe_size": np.sqrt(variances.sum()), "stripe_rows": spectrum, "stripe_columns": columns}
     left = (alternation - white) * (alternation - white > ODD_EVEN * noise**2 + white / 4)
-    removed = robust.median(np.array([border.odd_even for border in borders]))
+    removed = robust.median(np.array([each.odd_even for each in offsets]))
     found |= {"oddeven": np.sqrt(left + removed**2), "oddeven_variance": left}
-    return {name: value for name, value in found.items() if np.any(value)}
+    return found
+
+
+def drifts(offsets: list[ReadOffsets]) -> dict[str, float]:
+    """The rms in DN of what the reference pixels take off the channels and off the rows, which a window may keep."""
+    longer = [each for each in offsets if len(each.rows) > 1]
+    channels = [np.nanmean(np.diff(each.channels, axis=0) ** 2) / 2 for each in longer]
+    rows = [np.nanmean(np.diff(each.rows, axis=0) ** 2) / 2 for each in longer]
+    return {"channel_drift": float(np.sqrt(np.mean(channels))), "flicker": float(np.sqrt(np.mean(rows)))}
