@@ -14,9 +14,11 @@ _HOMES = {
     "InputError": "core.errors",
     "calibrate": "pipeline.calibrate",
     "combine": "sequence.combine",
+    "correct_reads": "detector.correct_reads",
     "extract": "extraction.extract",
     "find_companions": "companions.find",
     "fit_ramps": "detector.fit_ramps",
+    "index": "io.index",
     "measure_response": "sequence.response",
     "open_calibration": "calibration.calibration",
     "open_products": "io.series",
@@ -26,6 +28,7 @@ _HOMES = {
     "spectrum": "sequence.spectrum",
     "subtract_sky": "sequence.sky",
     "subtract_star": "companions.subtract",
+    "write_products": "pipeline.changed",
 }
 __all__ = list(_HOMES)
 
@@ -35,12 +38,15 @@ if TYPE_CHECKING:  # for editors and type checkers
     from .companions.find import find_companions as find_companions
     from .companions.subtract import subtract_star as subtract_star
     from .core.errors import InputError as InputError
+    from .detector.correct_reads import correct_reads as correct_reads
     from .detector.fit_ramps import fit_ramps as fit_ramps
     from .display.quicklook import quicklook as quicklook
     from .extraction.extract import extract as extract
+    from .io.index import index as index
     from .io.reads import open_reads as open_reads
     from .io.series import open_products as open_products
     from .pipeline.calibrate import calibrate as calibrate
+    from .pipeline.changed import write_products as write_products
     from .pipeline.reduce import reduce as reduce
     from .sequence.combine import combine as combine
     from .sequence.response import measure_response as measure_response

@@ -108,12 +108,21 @@ def test_the_methods_examples_and_pictures(follow, night, calibration, reduced, 
     assert {path.name for path in tmp_path.glob("*.png")} == {"ramp.png", "block.png", "residual.png"}
 
 
+def test_looking_into_the_steps(follow, night, reduced):
+    shutil.copytree(reduced, "out")
+    copy(night.paths("science")[0], "ss261221_00043.fits")
+    assert follow("docs/adjusting.md")["bend"].max() > 1
+    assert sd.open_products("mended").changed.item() == "the fourth read is left out"
+
+
 def test_the_simulators_example(follow):
     assert follow("docs/simulator.md")["truth"].min() >= 0
 
 
 def test_the_contributors_correction(follow):
-    follow("docs/contributing.md", __name__=__name__)["test_a_stars_ghosts_are_removed"]()
+    names = follow("docs/contributing.md", __name__=__name__)
+    names["test_the_kernel_is_its_twin"]()
+    names["test_a_stars_ghosts_are_removed"]()
 
 
 def test_each_correction_has_a_row():

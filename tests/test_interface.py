@@ -15,6 +15,7 @@ from scales_dask.cli.commands import app
 
 MANUAL = Path(__file__).parent.parent / "docs"
 RUN = "calibration=None, skip=(), skip_wavelengths=(), keywords=None, workers=None, overwrite=False"
+RUN += ", thresholds=None"
 FUNCTIONS = {
     "calibrate": f"raw, out=None, *, {RUN}",
     "combine": "exposures, response=None, *, centre=None, edge=None, keep=(), align=None",
@@ -23,8 +24,11 @@ FUNCTIONS = {
     "find_companions": "cubes, psf, response=None, *, reference=None, psf_scale=None, at=(), mask=None, centre=None, "
     "keep=()",
     "fit_ramps": "reads, cal=None, *, read_noise=None, gain=None, reference_pixels=True, fill='median', "
-    "estimator='likelihood', skip=()",
+    "estimator='likelihood', skip=(), thresholds=None, earlier=None",
+    "correct_reads": "reads, cal=None, *, read_noise=None, reference_pixels=True, skip=(), thresholds=None",
     "measure_response": "standard, spectrum, *, band=None, keep=()",
+    "index": "out, *, match='*'",
+    "write_products": "data, out, *, changed",
     "open_calibration": "path, *more",
     "open_products": "out, kind='chi2', *, mode=None, target=None, match='*'",
     "open_reads": "path, *, chunks=None, frame_time=None, keywords=None",
@@ -45,9 +49,9 @@ WHERE = "-o --out --workers --scheduler --cluster --adaptive --config"
 FLAGS = {
     "demo": "",
     "simulate": "--mode --size --seed --rough",
-    "calibrate": f"{WHERE} --calibration --set --overwrite --skip --skip-wavelengths",
+    "calibrate": f"{WHERE} --calibration --set --overwrite --skip --skip-wavelengths --thresholds --threshold",
     "reduce": f"{WHERE} --calibration --set --overwrite --method --bins --bounds --sky --shift --dry-run --skip "
-    "--skip-wavelengths --lean",
+    "--skip-wavelengths --thresholds --threshold --lean",
     "quicklook": "-o --out --calibration --set --page --no-page --port --address --prefix --origin",
     "ingest": WHERE,
     "status": "--json --verify",

@@ -21,7 +21,7 @@ import xarray as xr
 from .. import __version__
 from ..core.errors import InputError
 from ..core.identity import digest
-from ..core.variables import ATTRS, COVARIANCE_TERMS, FIRST_INDEX, PACKED, SCALAR_COORDS, SCALARS, TextList
+from ..core.variables import ATTRS, COVARIANCE_TERMS, FIRST_INDEX, PACKED, SCALAR_COORDS, SCALARS, for_json
 from ..instrument import edits
 from ..instrument.labels import Row, as_row, exposure_of, with_labels
 from . import files, staging
@@ -135,7 +135,7 @@ def _attrs(dataset: xr.Dataset, row: Row) -> dict[str, Any]:
     if "wavelength" in dataset.variables:  # a hash by which cubes are joined without reading them
         edges = [dataset.variables[f"wavelength_{end}"].values.astype(float).round(9) for end in ("low", "high")]
         attrs["bins_identity"] = digest(np.stack(edges).tolist())
-    return {key: list(value) if isinstance(value, TextList) else value for key, value in attrs.items()}
+    return for_json(attrs)
 
 
 def read_record(out: files.PathLike, name: str, *, copies: bool = True) -> dict[str, Any] | None:

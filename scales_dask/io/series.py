@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import Task
@@ -16,7 +17,8 @@ from dask.task_spec import Task
 from ..core.errors import InputError, choose, warn
 from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import PACKED, SCALARS, labelled, shared_attrs
-from ..instrument.labels import Row, as_variables, row_from_attrs, with_labels
+from ..instrument import keywords
+from ..instrument.labels import Row, as_variables, later_labels, row_from_attrs, with_labels
 from . import files, products
 from .fits import raw
 from .fits.products import POSITIONS, sections_of, wavelengths_of
@@ -44,17 +46,23 @@ class _Stored(NamedTuple):
 
 
 def open_products(
-    out: files.PathLike, kind: str = "chi2", *, mode: str | None = None, target: str | None = None, match: str = "*"
+    out: files.PathLike | pd.DataFrame,
+    kind: str = "chi2",
+    *,
+    mode: str | None = None,
+    target: str | None = None,
+    match: str = "*",
 ) -> xr.Dataset:
     """Open the finished products under a folder, lazily, along the dimension `exposure`.
 
     Parameters
     ----------
-    out : path or URL
-        The output folder of `reduce`, or one night's folder in it.
+    out : path or URL, or pandas.DataFrame
+        The output folder of `reduce`, or one night's folder in it; or some rows of that folder's `index`.
     kind : {"chi2", "optimal", "slope"}
     mode, target : str, optional
         Take only the exposures of this mode (such as "LowRes-L" or "Imager") or target, in any letter case.
+        A target is TARGNAME or OBJECT. An offset sky that keeps its star's TARGNAME is not taken for the star.
     match : str, optional
         Take only the exposures whose names match this pattern, such as ``night1/*``.
 
@@ -78,10 +86,21 @@ def open_products(
     >>> finer = sd.extract(slope, sd.open_calibration("out"), bins=40)
     """
     kind = choose("kind", kind, products.SUFFIXES)
-    wanted = {key: value.strip().lower() for key, value in (("mode", mode), ("target", target)) if value is not None}
-    every = finished(out, match)
+    if isinstance(out, pd.DataFrame | pd.Series):
+        out, every = _of_table(out, kind, match)
+    else:
+        every = finished(out, match)
     offered = {name: record for name, record in every.items() if kind in record["products"]}
-    records = {n: r for n, r in offered.items() if all(r["exposure"][k].lower() == v for k, v in wanted.items())}
+    records = {
+        n: r for n, r in offered.items() if mode is None or r["exposure"]["mode"].lower() == mode.strip().lower()
+    }
+    if target is not None:
+        called = {
+            n: r
+            for n, r in records.items()
+            if keywords.is_called(r["exposure"], target) or r["exposure"]["target"] == target
+        }
+        records = keywords.without_skies(called, target)
     if not records:
         choices = sorted({f"{r['exposure']['target']!r} in {r['exposure']['mode']}" for r in offered.values()})
         remedy = f"choose among {', '.join(choices[:20])}" if choices else "check the path, or run reduce"
@@ -91,13 +110,33 @@ def open_products(
     return join_products(out, kind, records)
 
 
+def _of_table(table: Any, kind: str, match: str) -> tuple[str, dict[str, dict[str, Any]]]:
+    """The folder of some rows of `index`, and their records by name, in the table's order."""
+    table = table.to_frame().T if isinstance(table, pd.Series) else table
+    table = table.reset_index() if "exposure" in table.index.names and "exposure" not in table else table
+    if not {"exposure", "folder"} <= set(table.columns):
+        raise InputError(
+            "the table", "lacks the column 'exposure' or 'folder'", "give whole rows of what index returns"
+        )
+    if len(folders := set(table["folder"])) != 1:
+        cause = f"has rows of {len(folders)} folders" if folders else "has no row"
+        raise InputError("the table", cause, "select some rows of one folder's index")
+    out, records = folders.pop(), {}
+    for name in table["exposure"]:
+        if name == match or fnmatchcase(name, match):
+            records[name] = products.read_record(out, name, copies=False) or {"products": ()}
+            if kind not in records[name]["products"]:
+                raise InputError(files.join(out, name), f"has no finished {kind!r} product", "leave its row out")
+    return out, records
+
+
 def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, Any]]) -> xr.Dataset:
     """One product of each of these exposures, given by name with its record, along `exposure`."""
     every = ((_of_lean if products.LEAN in r else _of_group)(out, name, kind, r) for name, r in records.items())
     first = next(every)
     attrs, shared, rows, reads = first.attrs, first.arrays, list[Row](), []
     for name, stored in zip(records, chain([first], every), strict=True):  # little of each is kept: they may be many
-        rows.append(_compact(stored.row | {"exposure": name}, _encodable))
+        rows.append(_compact(later_labels(stored.attrs) | stored.row | {"exposure": name}, _encodable))
         _check_one_grid(out, kind, (rows[0], first), (rows[-1], stored))
         attrs = shared_attrs([attrs, stored.attrs])
         shared = {key: array for key, array in shared.items() if key in stored.arrays}
@@ -176,6 +215,8 @@ def _check_one_grid(out: files.PathLike, kind: str, one: tuple[Row, _Stored], ot
         difference = f"mode ({first_row['mode']} and {row['mode']})"
     elif row["camera"] != first_row["camera"]:
         difference = "camera"
+    elif row["window"] != first_row["window"]:
+        difference = "their window on the detector"
     elif any(stored.arrays[name].shape != first.arrays[name].shape for name in stored.arrays.keys() & first.arrays):
         difference = f"shape ({list(first.arrays['dq'].shape)} and {list(stored.arrays['dq'].shape)})"
     elif stored.attrs.get("bins_identity") != first.attrs.get("bins_identity"):
