@@ -107,17 +107,25 @@ def lazy_arrays(
     }
 
 
-def with_own_tasks(arrays: Mapping[Any, Any]) -> dict[Any, Any]:
-    """The same lazy arrays, with tasks that only they share. dask's `clone` does not rename the keys inside a task."""
+def with_own_tasks(arrays: Mapping[Any, Any], after: Any = None) -> dict[Any, Any]:
+    """The same lazy arrays, with tasks that only they share, and that wait until any array `after` is computed.
+
+    dask's own `clone` does not rename the keys inside a task.
+    """
     classic = {name: array if isinstance(array, Array) else _classic(array) for name, array in arrays.items()}
     wanted = {key for array in classic.values() for key in flatten(array.__dask_keys__())}
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in classic.values()))
-    tasks, seed = convert_legacy_graph(dict(merged.cull(wanted))), tokenize(sorted(map(str, wanted)))
+    tasks, seed = convert_legacy_graph(dict(merged.cull(wanted))), tokenize(sorted(map(str, wanted)), after)
     keys = {key: clone_key(key, seed) for key in tasks}
     graph = {
         keys[key]: task.substitute({each: keys[each] for each in task.dependencies}, keys[key])
         for key, task in tasks.items()
     }
+    if after is not None:
+        gate = Task(f"gate-{seed}", _last, *map(TaskRef, flatten(after.__dask_keys__())), None)
+        roots = {key: task for key, task in graph.items() if isinstance(task, Task) and not task.dependencies}
+        graph |= {key: Task(key, _last, gate.ref(), task) for key, task in roots.items()}
+        graph |= {gate.key: gate, **after.__dask_graph__()}
     return {name: Array(graph, clone_key(each.name, seed), each.chunks, each.dtype) for name, each in classic.items()}
 
 
@@ -222,6 +230,10 @@ def _joined(pieces: list[np.ndarray], grid: list[int], leading: int) -> np.ndarr
         if count > 1:
             pieces = [np.concatenate(pieces[at : at + count], axis) for at in range(0, len(pieces), count)]
     return pieces[0].reshape(pieces[0].shape[leading:])
+
+
+def _last(*values: object) -> object:
+    return values[-1]
 
 
 def _chunk(result: Any, item: Any, leading: int) -> np.ndarray:

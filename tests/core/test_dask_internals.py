@@ -1,7 +1,9 @@
 """Each private part of dask that we lean on. A failure here names the one that changed."""
 
 import inspect
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import dask
 import dask.array
@@ -10,7 +12,16 @@ import pytest
 from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
+import scales_dask
 from scales_dask.core import graphs
+
+PRIVATE = re.compile(r"dask\.(array\.core|highlevelgraph|core|local|_)|__dask_(graph|keys|postcompute|layers)__")
+
+
+def test_only_the_graph_layer_uses_them():
+    package = Path(scales_dask.__file__).parent
+    users = [path.relative_to(package).as_posix() for path in package.rglob("*.py") if PRIVATE.search(path.read_text())]
+    assert users == ["core/graphs.py"]
 
 
 @pytest.mark.parametrize(
