@@ -61,10 +61,10 @@ class Plan:
 
         def look(outcome: Outcome) -> tuple[Job, dict[str, Any] | None]:
             job = self.job(outcome.source)
-            if job.no_cubes and (old := products.stated_record(self.out, outcome.name)) and _has_cubes(old):
-                error = job.no_cubes  # a slope alone must not take the place of cubes
-                raise InputError(error.source, f"{error.cause} (its earlier products are kept)", error.remedy)
-            return job, None if overwrite else products.read_record(self.out, outcome.name)
+            record = products.read_record(self.out, outcome.name)
+            if old := record or products.stated_record(self.out, outcome.name):
+                _check_replaceable(job, old, overwrite)
+            return job, None if overwrite else record
 
         outcomes, full = self.outcomes.values(), 0
         for outcome, future in self._log.progress("Planning", looked_up(look, outcomes), len(outcomes)):
@@ -142,8 +142,13 @@ class Plan:
         return bool(outcome.name and products.stated_record(self.out, outcome.name))
 
 
-def _has_cubes(record: Mapping[str, Any]) -> bool:
-    return any(kind != "slope" for kind in record["products"])
+def _check_replaceable(job: Job, old: Mapping[str, Any], overwrite: bool) -> None:
+    """Raise if the job's products would be less than those in OUT, whose record is `old`."""
+    if "changed" in old and not overwrite:
+        cause = "has products in OUT that you have changed"
+        raise InputError(job.exposure.source, cause, "give another OUT, or add --overwrite")
+    if (error := job.no_cubes) and any(kind != "slope" for kind in old["products"]):
+        raise InputError(error.source, f"{error.cause} (its earlier products are kept)", error.remedy)
 
 
 def _is_gone(source: str) -> bool:

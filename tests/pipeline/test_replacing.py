@@ -104,11 +104,12 @@ def test_a_run_loses_nothing_whichever_read_write_or_rename_fails(tmp_path, monk
     calls, old = second_run(Faults()), parts(first)
     whole = {products.read_record(each, name)["work"] for each in (first, out)}
     assert len(whole) == 2 and not old.keys() & parts(out).keys()
-    # A seeded few are enough of the mere looks, and of the arrays in a new store, which are all written alike.
+    # Of calls that are much alike, a seeded few are enough: mere looks, a new store's arrays, and a file's tiles.
     looks = [at for at, (call, _) in enumerate(calls) if call in ("stat", "lstat", "mkdir")]
     arrays = [at for at, (_, path) in enumerate(calls) if path.partition(".partial/")[2].count("/") > 1]
-    alike = sorted({*looks, *arrays})
-    chosen = {*range(len(calls))} - {*alike} | {*random.Random(0).sample(alike, 30)}
+    repeats = [at for at, call in enumerate(calls) if calls[:at].count(call) >= 4]
+    alike = sorted({*looks, *arrays, *repeats})
+    chosen = {*range(len(calls))} - {*alike} | {*random.Random(0).sample(alike, 25)}
     found = set()
     for at in sorted(chosen):
         second_run(Faults(at, lasting=random.Random(at).random() < 0.5))
@@ -270,3 +271,11 @@ def test_what_a_killed_run_of_the_last_release_left_is_taken_up(night, reduced, 
     assert "2 done, 1 up to date" in command("reduce", night.folder, "-o", out).out
     assert (stamps(out).keys(), stamps(out, f"{kept}*")) == (stamps(reduced).keys(), before)
     assert_same_products(out, reduced)
+
+
+def test_products_that_the_user_has_changed_give_way_only_to_overwrite(science, command, tmp_path):
+    products.write_exposure(tmp_path, name := science[0].stem, {"chi2": cube()}, {"changed": "by hand"})
+    arguments = ["reduce", science[0], *science[-2:], "-o", tmp_path]
+    assert "that you have changed" in command(*arguments).failures[0]
+    assert "changed" in products.read_record(tmp_path, name)
+    assert command(*arguments, "--overwrite").status == 0

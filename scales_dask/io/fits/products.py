@@ -47,6 +47,7 @@ def product_hdus(dataset: xr.Dataset, row: Row) -> Iterator[files.Buffer]:
     if dims == CUBE:
         waves = {column: arrays[key].values for column, key in _WAVE_COLUMNS.items()}
         axes |= wcs.spectral_cards(waves["WAVE"], float(waves["WAVE_HI"][0] - waves["WAVE_LO"][0]))
+        axes |= wcs.velocity_cards(exposure.barycentric_correction)
     yield from image(None, values, primary := _primary_cards(cards, axes, row))
     yield from image_in_pieces("UNCERT", variance.shape, map(np.sqrt, pieces(variance)), {**_UNIT, **axes})
     yield from image("DQ", dq, axes, "int16")  # every flag fits, and with no BZERO the file can be memory-mapped
