@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 _receiver: ContextVar[Callable[[str], None] | None] = ContextVar("receiver", default=None)
 # On a cluster's worker, one for each run that uses it. Each sends a line to its run, and returns whether it did.
@@ -57,8 +57,26 @@ class ScalesWarning(UserWarning):
     """The work goes on, but its result is weaker than it could be."""
 
 
-class Remark(str):
-    """A warning that casts no doubt on the result. Any other about an exposure's file makes its verdict doubtful."""
+# A "doubt" about the file, or about how its "sky" is subtracted, makes its verdict doubtful. The others leave it:
+# a "remark", what its "calibration" lacks, which has findings of its own, and a "verdict" that a step tells.
+NoticeKind = Literal["doubt", "sky", "remark", "calibration", "verdict"]
+
+
+class Notice(str):
+    """A warning about one exposure's file. It reads as its line, and keeps its parts so that no code takes it apart."""
+
+    source: str
+    cause: str
+    remedy: str
+    kind: NoticeKind
+
+    def __new__(cls, source: str, cause: str, remedy: str = "", kind: NoticeKind = "doubt") -> "Notice":
+        line = super().__new__(cls, printable(f"{source}: {cause}; {remedy}" if remedy else f"{source}: {cause}"))
+        line.source, line.cause, line.remedy, line.kind = str(source), cause, remedy, kind
+        return line
+
+    def __getnewargs__(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.source, self.cause, self.remedy, self.kind
 
 
 def printable(text: object) -> str:
@@ -110,12 +128,12 @@ def nearest_choice(word: object, choices: Collection[Any]) -> str:
     return f"did you mean {spellings[close[0]]!r}?" if close else f"choose from {', '.join(map(str, choices))}"
 
 
-def warn(line: str, *, harmless: bool = False) -> None:
+def warn(line: str) -> None:
     """Give a ScalesWarning, unless a run or a step is collecting this thread's warnings.
 
     Those bypass the warnings module, whose filters any library on another thread may be changing.
     """
-    line = Remark(printable(line)) if harmless else printable(line)
+    line = line if isinstance(line, Notice) else printable(line)
     if receive := _receiver.get():
         receive(line)
     elif not [forward for forward in tuple(FORWARDERS) if forward(line)]:

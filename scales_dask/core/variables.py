@@ -39,6 +39,7 @@ SCALAR_COORDS = {
     "changed": "CHANGED",
     "verdict": "VERDICT",
     "verdict_reasons": "REASONS",
+    "findings": "FINDINGS",
 }
 COVARIANCE_TERMS = ("stripe_variance", "stripe_fall", "bin_rows", "common_variance")
 # The arrays that a product may have besides its values, and their dimensions. In FITS each is an extension.
@@ -73,6 +74,7 @@ ATTRS: dict[str, dict[str, Any]] = {
     "window": {"long_name": "place on the detector, as in DETSEC; empty for a full frame"},
     "verdict": {"long_name": "good, doubtful or bad"},
     "verdict_reasons": {"long_name": "reasons for the verdict"},
+    "findings": {"long_name": "the reasons as JSON: each one's code, level and facts"},
     "y": {"long_name": "detector y", "units": "pixel"},
     "x": {"long_name": "detector x", "units": "pixel"},
     "wavelength": {"long_name": "wavelength", "units": "um"},

@@ -1,43 +1,46 @@
-"""An exposure's verdict, good, doubtful or bad, and its reasons in plain words."""
+"""An exposure's verdict, good, doubtful or bad: the worst of its findings."""
 
+import json
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any
 
 import numpy as np
 
 from . import flags
+from .findings import LEVELS, SENTENCES, Finding, graded
 
-Level = Literal["good", "doubtful", "bad"]
-LEVELS: tuple[Level, ...] = get_args(Level)
 SEPARATOR = " | "
-VERDICT = ("verdict", "verdict_reasons")
+VERDICT = ("verdict", "verdict_reasons", "findings")  # the coordinates: the level, the sentences, and the data as JSON
 TEXT = np.dtype(object, metadata={"element_type": str})  # which xarray writes without first computing it
 BRIGHT = 50  # times its error
-
-
-class Finding(NamedTuple):
-    """One reason. At the level "good" it is only a remark."""
-
-    level: Level
-    reason: str
-
-
-def graded(value: float, doubtful: float, bad: float, reason: str) -> Iterator[Finding]:
-    """A finding, if the value is beyond either limit."""
-    if value > doubtful:
-        yield Finding("bad" if value > bad else "doubtful", reason)
+_PLAIN_CODES = {sentence: code for code, sentence in SENTENCES.items()}
 
 
 def verdict_of(findings: Iterable[Finding]) -> dict[str, str]:
-    """The values of the coordinates `verdict` and `verdict_reasons`: the worst level, and the worst reasons first."""
-    ranked = sorted(findings, key=lambda finding: -LEVELS.index(finding.level))
-    reasons = dict.fromkeys(finding.reason for finding in ranked)
-    return {"verdict": ranked[0].level if ranked else "good", "verdict_reasons": SEPARATOR.join(reasons)}
+    """The values of the coordinates in VERDICT. The worst come first, and of two that read alike one is kept."""
+    ranked: dict[str, Finding] = {}
+    for finding in sorted(findings, key=lambda finding: -LEVELS.index(finding.level)):
+        ranked.setdefault(finding.sentence, finding)
+    rows = [{name: value for name, value in each._asdict().items() if value} for each in ranked.values()]
+    values = rows[0]["level"] if rows else "good", SEPARATOR.join(ranked), json.dumps(rows)
+    return dict(zip(VERDICT, values, strict=True))
 
 
-def findings_of(verdict: Any, reasons: Any) -> tuple[Finding, ...]:
-    """A verdict's reasons, for a later one that includes it. There are none where the verdict is unknown."""
-    return tuple(Finding(verdict, each) for each in str(reasons).split(SEPARATOR) if each and verdict in LEVELS)
+def findings_of(verdict: Any, reasons: Any, data: Any) -> tuple[Finding, ...]:
+    """The findings behind the values of the coordinates in VERDICT. There are none where the verdict is unknown.
+
+    An older product holds no data, and a user may have changed a verdict. Then each reason gets the verdict's level.
+    """
+    if verdict not in LEVELS:
+        return ()
+    try:
+        findings = tuple(Finding(**row) for row in json.loads(data))
+        if list(verdict_of(findings).values())[:2] == [verdict, reasons]:
+            return findings
+    except (TypeError, ValueError, KeyError):
+        pass
+    sentences = filter(None, str(reasons).split(SEPARATOR))
+    return tuple(Finding(_PLAIN_CODES.get(each, "stated"), verdict, {"text": each}) for each in sentences)
 
 
 def count_flags(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray) -> np.ndarray:
@@ -50,15 +53,13 @@ def count_flags(rate: np.ndarray, variance: np.ndarray, dq: np.ndarray) -> np.nd
 
 
 def judge_flags(counts: np.ndarray) -> Iterator[Finding]:
-    """What a slope's flags say. About 2% of an H2RG's pixels are bad, and cosmic rays strike far fewer."""
+    """What a slope's flags say."""
     pixels, unusable, saturated, jumps, bright, bright_jumps = counts.tolist()
     expected = bright * (jumps - bright_jumps) / max(pixels - bright, 1)  # if they are struck as often as the rest
     unusable, saturated, jumps = (count / max(pixels, 1) for count in (unusable, saturated, jumps))
-    yield from graded(unusable, 0.08, 0.3, f"{unusable:.0%} of the pixels cannot be used")
-    yield from graded(saturated, 0.05, 0.5, f"{saturated:.0%} of the pixels saturate")
-    yield from graded(jumps, 0.02, 0.2, f"{jumps:.0%} of the pixels have a jump, more than cosmic rays explain")
-    share = bright_jumps / (bright + 50)
-    if share > 0.05:
-        yield from graded(share, 0, 0.5, f"{share:.0%} of the bright pixels have a jump, so the light was not steady")
-    elif bright < pixels / 2 and bright_jumps > 2 * expected + 8 * (expected + 4) ** 0.5:
-        yield Finding("doubtful", "bright pixels have far more jumps than faint ones, so a star's light was not steady")
+    yield from graded("unusable", unusable)
+    yield from graded("saturated", saturated)
+    yield from graded("jumps", jumps)
+    yield from (unsteady := list(graded("unsteady_light", bright_jumps / (bright + 50))))
+    if not unsteady and bright < pixels / 2 and bright_jumps > 2 * expected + 8 * (expected + 4) ** 0.5:
+        yield Finding("unsteady_star", "doubtful")

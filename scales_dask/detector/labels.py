@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..core.corrections import DETECTOR_CORRECTIONS
-from ..core.errors import warn
+from ..core.errors import Notice, warn
 from ..core.thresholds import as_words
 from ..core.variables import ATTRS, CORRECTED_WITH, IMAGE, TextList
-from ..core.verdict import verdict_of
+from ..core.verdict import VERDICT, findings_of, verdict_of
 from .findings import findings, inherited
 from .inputs import FALLBACK_GAIN, Masters, RampOptions
 
@@ -56,7 +56,7 @@ def _texts(
 
     ramp, imager = "read" in reads.dims, masters.exposure.camera == "Imager"
     switched_on = [name for name in (*DETECTOR_CORRECTIONS, *["stripes"] * imager) if name not in options.skip]
-    found = [*findings(masters, options, missing, ramp), *inherited(earlier("verdict"), earlier("verdict_reasons"))]
+    found = [*findings(masters, options, missing, ramp), *inherited(findings_of(*map(earlier, VERDICT)))]
     of_parts = [word for part in masters.parts.values() for word in part.attrs.get("thresholds", "").split(",") if word]
     thresholds = dict.fromkeys([*as_words(options.thresholds.of_step("slope")), *of_parts])
     settings = {"corrections": ",".join(switched_on), "thresholds": ",".join(thresholds)}
@@ -96,4 +96,5 @@ def _warn_of_missing(night: list[Masters], missing: list[TextList], options: Ram
             sources[text][masters.exposure.source] = None
     for text, (first, *others) in sources.items():
         more = f" and {len(others)} more" if others else ""
-        warn(f"{first}{more}: {text}; calibrate from BIAS, DARK and FLATLAMP frames of this set-up")
+        remedy = "calibrate from BIAS, DARK and FLATLAMP frames of this set-up"
+        warn(Notice(f"{first}{more}", text, remedy, "calibration"))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import robust
-from ..core.errors import InputError, warn
+from ..core.errors import InputError, Notice, warn
 from ..instrument.geometry import BORDER, CHANNELS
 
 PROBE_ROWS, PROBE_COLUMNS = 8, 256
@@ -183,4 +183,5 @@ def _beside(rows: np.ndarray) -> np.ndarray:
 def _tell(source: str, reads: np.ndarray, fault: str) -> None:
     runs = np.split(numbers := np.flatnonzero(reads) + 1, np.flatnonzero(np.diff(numbers) > 1) + 1)
     which = ", ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
-    warn(f"{source}: reads that {fault} are left out ({which} of {reads.size}); their pixels have the flag LOST_READS")
+    cause = f"reads that {fault} are left out ({which} of {reads.size})"
+    warn(Notice(source, cause, "their pixels have the flag LOST_READS"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core import flags
-from ..core.errors import warn
+from ..core.errors import Notice, warn
 from ..core.vectors import LANES, scratch
 from . import charge_migration, coupling, jumps, linearity, lost_reads, polynomials, reset_anomaly, seeing, snowballs
 from .bad_pixels import flagged
@@ -77,7 +77,7 @@ def _flag_lost(dq: np.ndarray, lost: np.ndarray, masters: Masters) -> None:
     """Flag the rows and channels that lack a read, and warn if the kernel has found many other pixels that do."""
     blank, lost = flagged(dq.ravel(), flags.LOST_READS), np.broadcast_to(lost, dq.shape)
     if blank.size and (~lost.flat[blank]).sum() > lost_reads.LIT_PIXELS:
-        warn(f"{masters.exposure.source}: reads of 0 are left out; their pixels have the flag LOST_READS")
+        warn(Notice(masters.exposure.source, "reads of 0 are left out", "their pixels have the flag LOST_READS"))
     if lost[0].any() or lost[:, 0].any():
         dq[lost] |= flags.LOST_READS
 

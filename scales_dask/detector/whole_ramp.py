@@ -6,7 +6,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from ..core import robust
-from ..core.errors import InputError, warn
+from ..core.errors import InputError, Notice, warn
 from ..core.graphs import Graph
 from ..instrument.geometry import BORDER
 from . import lost_reads, reference, reset_anomaly, snowballs
@@ -126,5 +126,5 @@ def _snowballs(pieces: Any, offsets: ReadOffsets, masters: Masters, options: Ram
     if found:
         places = ", ".join(f"x {each.x:.0f}, y {each.y:.0f}" for each in found[:3]) + ", …" * (len(found) > 3)
         cause = f"has a snowball or a shower, at {places}; the pixels around lose a read, and have the flag SNOWBALL"
-        warn(f"{masters.exposure.source}: {cause}", harmless=True)
+        warn(Notice(masters.exposure.source, cause, kind="remark"))
     return found

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 
 from ..core import robust
 from ..core.compiled import kernel
-from ..core.verdict import Finding, graded
+from ..core.findings import Finding, graded
 from ..instrument.geometry import CHANNELS
 from .gaps import CELL, COUNT, LIGHT, NOISE, PRECISION, SQUARES, WEIGHTED_SUM, Gaps
 from .stripes import row_offsets, shrunk
@@ -62,9 +62,9 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
     middle = float(np.average(surface + steps.mean(), weights=lit))
     stripes = rows + steps - steps.mean()
     effects = {
-        "background": (surface + steps.mean() - middle, "the background's changes over the detector were"),
-        "wings": (wings - np.average(wings, weights=lit), "the psflets' wings were"),
-        "stripes": ((_in_cells(stripes) / CELL).take(channel, axis=1), "the stripes were"),
+        "background": (surface + steps.mean() - middle, "the background's changes over the detector"),
+        "wings": (wings - np.average(wings, weights=lit), "the psflets' wings"),
+        "stripes": ((_in_cells(stripes) / CELL).take(channel, axis=1), "the stripes"),
     }
     pixels, information = (sum(band.segments[quantity].sum() for band in bands) for quantity in (COUNT, PRECISION))
     noise = float(np.sqrt(pixels / max(information, 1e-30)))
@@ -76,7 +76,7 @@ def fit_background(bands: Sequence[Gaps], level: float, skip: Sequence[str]) -> 
     for name, (effect, words) in effects.items():
         if name in skip:
             error = float(np.quantile(np.abs(effect / scale)[scale >= 0.8 * np.median(scale[lit > 0])], 0.99))
-            findings += graded(error, 0.015, 0.1, f"{words} left in, and change some spectra by {error:.0%}")
+            findings += graded("background_left", error, what=words)
         elif name != "stripes":
             smooth += effect
     mean = float(np.average(smooth, weights=lit))
@@ -200,7 +200,7 @@ def _judge_pattern(left: np.ndarray, precision: np.ndarray, lit: np.ndarray, sca
     weighted_sum, weight = (_coarse(_in_cells(each) * lit) for each in (left, precision))
     sure = (np.abs(weighted_sum) - OUTLIER * np.sqrt(weight)) / (weight * _coarse(scale) / 9 + 1e-30)
     pattern = float(np.quantile(sure[weight > 0], 0.99)) if weight.any() else 0.0
-    yield from graded(pattern, 0.015, 0.1, f"stray light between the traces changes some spectra by {pattern:.0%}")
+    yield from graded("stray_light", pattern)
 
 
 def _judge_scatter(segments: np.ndarray, stripes: float) -> Iterator[Finding]:
@@ -213,8 +213,7 @@ def _judge_scatter(segments: np.ndarray, stripes: float) -> Iterator[Finding]:
             np.sqrt(max(float(robust.median(scatter)), 1e-6) / 0.65)
         )  # that is the median, after the row fits and a level
         white = np.sqrt(max(1 - stripes * robust.median(few[PRECISION] / few[NOISE]) * 2, 0.1))
-        words = f"faint pixels scatter by {ratio:.1f} times their errors, so the errors are wrong"
-        yield from graded(max(ratio, 0.9 * white / ratio), 1.35, 2.5, words)
+        yield from graded("wrong_errors", max(ratio, 0.9 * white / ratio), ratio=round(ratio, 3))
 
 
 def _coarse(cells: np.ndarray) -> np.ndarray:

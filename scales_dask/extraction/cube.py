@@ -11,6 +11,7 @@ from ..core.graphs import spans
 from ..core.variables import CUBE
 from .blocks import Setup
 from .covariance import merge_bands, to_correlation, with_flat_error
+from .line_spread import line_width
 from .rebin import POOR, Spectra
 from .tasks import Chi2Block, OptimalBlock
 
@@ -25,6 +26,8 @@ def coordinates(setups: Sequence[Setup], leading: dict[Any, int], lags: int) -> 
     if len(places) > 1:
         stacked = np.stack([places[setup.optics.identity] for setup in setups], axis=1)
         dims, (x, y) = (*leading, *dims), stacked.reshape(2, *leading.values(), *optics.grid)  # type: ignore[assignment]
+    widths = {setup.optics.identity: line_width(setup.traces.optics) for setup in set(setups)}
+    shape = tuple(leading.values())
     return {
         "wavelength": (edges[1:] + edges[:-1]) / 2,
         "wavelength_low": ("wavelength", edges[:-1].copy()),
@@ -35,7 +38,8 @@ def coordinates(setups: Sequence[Setup], leading: dict[Any, int], lags: int) -> 
         "detector_x": (dims, x),
         "detector_y": (dims, y),
         "reference_wavelength": optics.middle,
-        "flat_error": (tuple(leading), np.reshape([setup.flat_error for setup in setups], tuple(leading.values()))),
+        "flat_error": (tuple(leading), np.reshape([setup.flat_error for setup in setups], shape)),
+        "line_width": (tuple(leading), np.reshape([widths[setup.optics.identity] for setup in setups], shape)),
     }
 
 

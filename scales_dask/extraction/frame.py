@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import warn
-from ..core.verdict import Finding, count_flags, judge_flags, verdict_of
+from ..core.errors import Notice, warn
+from ..core.findings import Finding
+from ..core.verdict import count_flags, judge_flags, verdict_of
 from ..instrument.geometry import CHANNELS
 from .background import Background, fit_background
 from .blocks import Setup
@@ -67,7 +68,7 @@ def frame_terms(
     fit = verdict_of(finding for finding in own if finding.level != "good")
     tolerated = ("good", "doubtful") if slope.kind == "lensflat" else ("good",)  # a lenslet flat needs no wavelengths
     if fit["verdict"] not in tolerated:
-        warn(f"{slope.source}: its cubes are {fit['verdict']}: {fit['verdict_reasons']}")
+        warn(Notice(slope.source, f"its cubes are {fit['verdict']}: {fit['verdict_reasons']}", kind="verdict"))
     return FrameTerms(alignment, background, stripes, verdict_of([*own, *slope.findings]))
 
 

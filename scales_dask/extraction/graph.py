@@ -16,9 +16,10 @@ from dask.task_spec import Task
 from ..core import flags
 from ..core.corrections import EXTRACTION_CORRECTIONS
 from ..core.errors import InputError
+from ..core.findings import Finding
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.variables import CUBE, IMAGE, SCALARS, SLOPE_TYPES, labelled
-from ..core.verdict import TEXT, VERDICT, Finding, findings_of
+from ..core.verdict import TEXT, VERDICT, findings_of
 from ..instrument.labels import exposures_of
 from . import cube, frame, tasks
 from .blocks import Setup
@@ -27,7 +28,7 @@ from .options import ExtractOptions
 from .weights import as_tile
 
 TILE_ROWS = 128  # whatever the slope's chunks are, so that they change no sum
-NO_LENSLET_FLAT = Finding("doubtful", "there is no lenslet flat, so spaxels differ by their lenslets' throughputs")
+NO_LENSLET_FLAT = Finding("no_lenslet_flat", "doubtful")
 _VOXELS = {"flux": np.float32, "variance": np.float32, "dq": flags.DTYPE}
 
 
@@ -85,7 +86,9 @@ def extract_with(slope: xr.Dataset, setups: Sequence[Setup], options: ExtractOpt
     coords: dict[Any, Any] = {n: slope.variables[n] for n in slope.coords if not dropped & set(slope.variables[n].dims)}
     coords |= cube.coordinates(setups, sizes, lags) | {name: variables.pop(name) for name in VERDICT}
     coords["corrections"] = _corrections(slope, options)
-    attrs = {key: value for key, value in slope.attrs.items() if key not in ("VERDICT", "REASONS", "CORRECT")}
+    attrs = {
+        key: value for key, value in slope.attrs.items() if key not in ("VERDICT", "REASONS", "FINDINGS", "CORRECT")
+    }
     return labelled(xr.Dataset(variables, coords, attrs | {"REFWAVE": traces.optics.middle}))
 
 

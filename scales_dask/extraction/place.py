@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.findings import LIMITS
+
 # The prior is a sum of Gaussians about the expected place. Each has a chance, and widths across and along in pixels.
 MOTIONS = {
     "none": (0.55, 0.02, 0.02),
@@ -18,7 +20,7 @@ MOTIONS = {
     "another configuration": (0.12, 5.0, 5.0),
     "the disperser alone": (0.01, 0.02, 2.0),
 }
-SURE_DRIFT, USELESS_DRIFT = 0.25, 1.0  # pixels along the traces: an eighth of a bin, and half of one
+SURE_DRIFT = LIMITS["unsure_along"][0]  # pixels: an error that raises no doubt
 CREDIBLE = 0.95  # the error is half the radius that holds this share of the posterior, as for a Gaussian
 
 
@@ -37,14 +39,14 @@ class Place(NamedTuple):
     error: float  # which allows for every other place that the frame leaves open, on any candidate
 
 
-def likeliest_place(candidates: Sequence[Candidate], expected_error: float = 0.0) -> Place:
-    """The median of the posterior on the likeliest candidate. The expected place has this error along the traces.
+def likeliest_place(candidates: Sequence[Candidate], expected_error: float = 0.0, among: int | None = None) -> Place:
+    """The median of the posterior on the likeliest candidate, or on the one numbered `among`.
 
-    Up to SURE_DRIFT that error is a zero point, which all exposures share. To mend it in those that happen to show it
-    would only set them apart from the others, so it counts in the place's error alone.
+    The expected place has `expected_error` along the traces. Up to SURE_DRIFT that is a zero point, which all
+    exposures share. To mend it in those that happen to show it would set them apart, so it only adds to the error.
     """
     posteriors = _posteriors(candidates, np.sqrt(max(expected_error**2 - SURE_DRIFT**2, 0)))
-    best = int(np.argmax([each.sum() for each in posteriors]))
+    best = int(np.argmax([each.sum() for each in posteriors])) if among is None else among
     drift = _quantile(candidates[best].drifts, posteriors[best], 0.5)
     distances = [
         np.hypot(candidate.across - candidates[best].across, candidate.drifts - drift) for candidate in candidates

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..core.errors import InputError, warn
+from ..core.errors import InputError, Notice, warn
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.variables import CUBE, IMAGE
 from ..instrument.labels import exposures_of
@@ -119,7 +119,7 @@ def _checked_places(dataset: xr.Dataset, skies: Sequence[xr.Dataset], leading: l
         return []
     own, *others = ([part[name].data for name in _PLACE] for part in (dataset, *skies))
     frames = [(arrays, at) for arrays in others for at in np.ndindex(arrays[0].shape)]
-    names = np.reshape([each.name or each.source for each in exposures_of(dataset, leading)], own[0].shape)
+    names = np.reshape([each.source or each.name for each in exposures_of(dataset, leading)], own[0].shape)
     inputs = [*own, *chain(*others), *(choice or ())]
     token = tokenize("places", list(map(name_of, inputs)), names.tolist())
     build = partial(_build_check, own, frames, names, choice, token)
@@ -145,7 +145,7 @@ def _mismatch(name: str, weights: np.ndarray, places: list[np.ndarray]) -> np.nd
     worst = mismatch[weights > 0].max(initial=0)
     if worst > SURE_DRIFT:
         cause = f"its traces and its sky's may be placed {worst:.2f} pixels apart, which leaves some of the sky in"
-        warn(f"{name}: {cause}; take a CALUNIT frame, or extract both with one shift")
+        warn(Notice(name, cause, "take a CALUNIT frame, or extract both with one shift", "sky"))
     return np.array(worst)
 
 

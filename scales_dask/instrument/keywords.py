@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from ..core.errors import InputError, NotScalesError, collected_warnings, warn
+from ..core.errors import InputError, Notice, NotScalesError, collected_warnings, warn
 from ..core.variables import TextList
 from . import geometry, observatory, values, window
 from .exposure import NOT_SCALES, Camera, Exposure, Kind
@@ -205,7 +205,7 @@ def _position_angle(attrs: Attrs, exposure: Exposure) -> float | None:
         sky = 0.0 if mode == "POSITIONANGLE" else _at_mid_exposure(attrs, exposure)
         return None if sky is None else sky + rotator - (zero or 0.0)
     if exposure.kind == "science":
-        warn(f"{source_of(attrs)}: {cause}, so north is unknown; --set PA=DEGREES gives it", harmless=True)
+        warn(Notice(source_of(attrs), f"{cause}, so north is unknown", "--set PA=DEGREES gives it", "remark"))
     return None
 
 
@@ -230,10 +230,6 @@ def source_of(attrs: Attrs) -> str:
     return str(attrs.get("source", "the exposure"))
 
 
-def _warn(attrs: Attrs, message: str) -> None:
-    warn(f"{source_of(attrs)}: {message}")
-
-
 def _required(attrs: Attrs, key: str, parse: Callable[[str], T], example: str) -> T:
     value, remedy = text(attrs, key), f"correct the header, or add --set {key}={example}"
     if not value:
@@ -248,7 +244,7 @@ def _optional(attrs: Attrs, key: str, parse: Callable[[str], float]) -> float | 
     try:
         return parse(value) if (value := text(attrs, key)) else None
     except ValueError as error:
-        _warn(attrs, f"{key} {value!r} {error}, and is left out; --set {key}=VALUE corrects it")
+        warn(Notice(source_of(attrs), f"{key} {value!r} {error}, and is left out", f"--set {key}=VALUE corrects it"))
         return None
 
 
@@ -339,7 +335,7 @@ def _mode(attrs: Attrs) -> Mode:
     beam = None if "IFSMODE" in attrs.get("corrected", ()) else _mode_in_beam(attrs, stated)
     if beam and text(attrs, "IFSMODE") and stated != beam:
         stale = f"IFSMODE {text(attrs, 'IFSMODE')!r} is stale; {beam.name} was in the beam, and is used"
-        warn(f"{source_of(attrs)}: {stale}", harmless=True)
+        warn(Notice(source_of(attrs), stale, kind="remark"))
     return beam or stated or _choice(attrs, "IFSMODE", dict[str, Mode](), ", ".join(MODES))
 
 
@@ -374,7 +370,7 @@ def one_date(attrs: Attrs) -> dict[str, Any]:
                 chosen = dated if abs(dated - noon) <= 1 < abs(day - noon) else day
         cause = f"its MJD is {values.iso_date(day)[:19]}, but DATE-OBS is {values.iso_date(dated)[:19]}"
         used, other = ("MJD", "DATE-OBS") if chosen == day else ("DATE-OBS", "MJD")
-        _warn(attrs, f"{cause}; {used} is used, and --set {used}= would use {other}")
+        warn(Notice(source_of(attrs), cause, f"{used} is used, and --set {used}= would use {other}"))
     date = values.iso_date(chosen)
     cards = {"DATE-OBS": date, "MJD": chosen, "MJD-OBS": chosen} | dict.fromkeys(_CLOCK_TIMES, date[11:])
     return {key: cards.get(key, value) for key, value in attrs.items()}

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from ..core.errors import InputError, collected_warnings, warn
+from ..core.errors import InputError, Notice, collected_warnings, warn
 from ..core.variables import ATTRS, EXTENSIONS, FIRST_INDEX, PACKED, SCALAR_COORDS, SCALARS, TextList, portable
 from . import edits, keywords, window
 from .exposure import Exposure
@@ -64,7 +64,8 @@ def with_edits(array: Array) -> Array:
     after = [_edited(exposure, array.attrs, keys) for exposure in before]
     if {"EXPTIME", "NREADS"} & set(keys) and "frame_time" not in keys:
         remedy = "change frame_time, or give open_reads the keywords"
-        warn(f"{before[0].source}: a change of EXPTIME or NREADS in the attrs does not change its frame time; {remedy}")
+        cause = "a change of EXPTIME or NREADS in the attrs does not change its frame time"
+        warn(Notice(before[0].source, cause, remedy))
     old, new = list(map(row_of, before)), list(map(row_of, after))
     changed = {name for was, now in zip(old, new, strict=True) for name in now if now[name] != was[name]}
     coords = {name: variable for name, variable in as_variables(new, sizes).items() if name in changed}

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..core.errors import InputError, NotScalesError, warn
+from ..core.errors import InputError, Notice, NotScalesError, warn
 from . import values
 from .exposure import Exposure
 from .geometry import CHANNELS
@@ -35,7 +35,7 @@ def reads_taken(attrs: Attrs, held: int) -> int:
     """How many of a file's reads the detector took. A controller may write out its whole buffer."""
     if not (is_scales(attrs) and 2 <= (done := int(_number(attrs, "READDONE"))) < held):
         return held
-    warn(f"{source_of(attrs)}: READDONE is {done}, so only that many of its {held} reads are used")
+    warn(Notice(source_of(attrs), f"READDONE is {done}, so only that many of its {held} reads are used"))
     return done
 
 
@@ -54,7 +54,7 @@ def frame_time(attrs: Attrs, reads: int, ramps: int = 1) -> float:
     if not is_timed_by_user(attrs.get("corrected", ())):
         _check_times(attrs, seconds / planned, planned, reads)
     if planned > reads:
-        warn(f"{source}: holds {reads} of its {planned:g} reads; they are taken to be EXPTIME / NREADS apart")
+        warn(Notice(source, f"holds {reads} of its {planned:g} reads", "they are taken to be EXPTIME / NREADS apart"))
     return seconds / planned
 
 
@@ -64,7 +64,7 @@ def difference_timing(attrs: Attrs) -> tuple[float, float]:
     _check_plain(attrs, 2, 1)
     step, span = (seconds / reads, seconds - seconds / reads) if reads > 1 else (0.0, seconds)
     doubt = "a pixel that saturates early cannot be told from a faint one"
-    warn(f"{source_of(attrs)}: is a difference of two reads, taken to be {span:.4g} s apart; {doubt}")
+    warn(Notice(source_of(attrs), f"is a difference of two reads, taken to be {span:.4g} s apart", doubt))
     return step, span
 
 
@@ -104,10 +104,11 @@ def _check_plain(attrs: Attrs, reads: int, ramps: int) -> None:
         value = text(attrs, key).upper()
         if (value.startswith(("SUB", "WIN", "STRIPE")) or value in _TRUE) and not text(attrs, "DETSEC"):
             remedy = "its rates are wrong unless its edge is of reference pixels, or --set DETSEC= places it"
-            warn(f"{source}: {key} describes a window; {remedy}")
+            warn(Notice(source, f"{key} describes a window", remedy))
     for key in ("NOUTPUTS", "NAMPS", "NCHANS"):
         if (count := _number(attrs, key)) not in (0, CHANNELS):
-            warn(f"{source}: {key} is {count:g}, but the offsets of {CHANNELS} channels are removed; stripes may stay")
+            cause = f"{key} is {count:g}, but the offsets of {CHANNELS} channels are removed"
+            warn(Notice(source, cause, "stripes may stay"))
 
 
 def _check_times(attrs: Attrs, step: float, planned: float, reads: int) -> None:
@@ -131,7 +132,7 @@ def _check_times(attrs: Attrs, step: float, planned: float, reads: int) -> None:
         raise InputError(source_of(attrs), cause, "add --set EXPTIME= with NREADS times the seconds between reads")
     if planned == reads and text(attrs, "ABORTED").upper() in _TRUE:
         remedy = "if EXPTIME is what was asked for, its rates are too low: add --set NREADS= with the reads asked for"
-        warn(f"{source_of(attrs)}: was aborted; {remedy}")
+        warn(Notice(source_of(attrs), "was aborted", remedy))
 
 
 class Mistimed(NamedTuple):

@@ -111,7 +111,7 @@ def joined(parts: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Dataset:
     """Cubes with different bins as one dataset, in the order of these names, on the bins that most of them have."""
     model = max(parts, key=lambda part: part.sizes["exposure"])
     other = next(part for part in parts if part is not model)["exposure"].values[0]
-    warn(f"{other}: has other wavelength bins than {model['exposure'].values[0]}, and is put on those", harmless=True)
+    warn(f"{other}: has other wavelength bins than {model['exposure'].values[0]}, and is put on those")
     shared = set.intersection(*(set(part.variables) for part in parts))
     parts = [on_bins_of(part.drop_vars(set(part.variables) - shared), model) for part in parts]
     whole = xr.concat(parts, "exposure", data_vars="minimal", coords="minimal", compat="override", join="inner")

@@ -14,7 +14,7 @@ import xarray as xr
 from ..calibration import choice, matching
 from ..calibration.calibration import Calibration
 from ..core.corrections import EXTRACTION_CORRECTIONS
-from ..core.errors import InputError, collected_warnings, warn
+from ..core.errors import InputError, Notice, collected_warnings, warn
 from ..core.identity import VERSIONS, algorithm, check_versions, digest
 from ..detector.fit_ramps import fit_ramps
 from ..extraction.extract import extract
@@ -26,7 +26,7 @@ from ..io import products
 from ..io.reads import open_reads, read_header, verify_reads
 from ..io.zarr.stores import Damaged
 from ..report.metrics import measure_metrics
-from .judging import about, doubts, evidence, judge, repeats, stamp
+from .judging import doubts, evidence, judge, repeats_verdict, stamp
 from .ledger import NOT_WHOLE
 from .options import METHODS, Options
 from .stored_slope import FIT, StoredSlope, stored_slope
@@ -201,16 +201,16 @@ def compute_products(
         with collected_warnings() as of_steps:  # what a calibration lacks, which the steps weigh for themselves
             datasets, found = build(job, reads, stored)
         of_headers = len(of_files)
-        for line in stored.warnings if stored else ():
-            warn(about(job.exposure) + line)
+        for cause, remedy in stored.warnings if stored else ():
+            warn(Notice(job.exposure.source, cause, remedy))
         _load([*datasets.values(), *chain(*found)], scheduler)
     frames = [(exposure, each) for (exposure, _), each in zip(job.frames, found, strict=True)]
-    of_pixels = sorted(line for line in of_files[of_headers:] if not repeats(line, frames))  # tasks end in any order
-    of_files = [line for line in of_files[:of_headers] if not repeats(line, frames)] + of_pixels
+    of_pixels = sorted(line for line in of_files[of_headers:] if not repeats_verdict(line))  # tasks end in any order
+    of_files = [line for line in of_files[:of_headers] if not repeats_verdict(line)] + of_pixels
     verdict = judge(frames, of_files)
     record = {**job.record, **verdict, "figures": measure_metrics(datasets)}
-    record["warnings"] = list(dict.fromkeys(map(str, of_files + of_steps)))
-    of_fit = [line.removeprefix(about(job.exposure)) for line in doubts(job.exposure, of_pixels)]
+    record["warnings"] = list(dict.fromkeys(of_files + of_steps))
+    of_fit = [[notice.cause, notice.remedy] for notice in doubts(job.exposure, of_pixels) if notice.kind != "sky"]
     record[FIT] = {"work": job.fit, "warnings": of_fit}  # the cubes' tasks only repeat their verdict
     for dataset in datasets.values():
         stamp(dataset, verdict)

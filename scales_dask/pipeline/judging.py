@@ -6,8 +6,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..core.errors import Remark, printable
-from ..core.verdict import SEPARATOR, VERDICT, Finding, count_flags, findings_of, judge_flags, verdict_of
+from ..core.errors import Notice, printable
+from ..core.findings import Finding
+from ..core.verdict import SEPARATOR, VERDICT, count_flags, findings_of, judge_flags, verdict_of
 from ..instrument.exposure import Exposure
 
 
@@ -31,41 +32,36 @@ def _counted(*band: da.Array) -> object:
 def judge(frames: Sequence[tuple[Exposure, list[xr.Dataset]]], warnings: Sequence[str]) -> dict[str, str]:
     """The verdict on the first of the frames, given with their computed evidence. The others are its skies."""
     own, *others = ([*_findings(found), *_doubted(exposure, warnings)] for exposure, found in frames)
-    known = {finding.reason for finding in own}
+    said = {finding.sentence for finding in own}
     for (sky, _), findings in zip(frames[1:], others, strict=True):
-        new = (each for each in findings if each.level != "good" and each.reason not in known)
-        own += [Finding(each.level, f"its sky {printable(sky.name)}: {each.reason}") for each in new]
+        new = (each for each in findings if each.level != "good" and each.sentence not in said)
+        own += [each._replace(sky=printable(sky.name)) for each in new]
     return verdict_of(own)
 
 
 def _findings(found: Iterable[xr.Dataset]) -> Iterator[Finding]:
     for each in found:
         if "verdict" in each:
-            yield from findings_of(*(each[name].item() for name in VERDICT))
+            yield from findings_of(*(each[name].item() if name in each else "" for name in VERDICT))
         if "counts" in each:
             yield from judge_flags(each["counts"].values.sum(axis=0))
 
 
-def about(exposure: Exposure) -> str:
-    """How a warning about the file begins."""
-    return printable(f"{exposure.source}: ")
-
-
-def doubts(exposure: Exposure, warnings: Iterable[str]) -> list[str]:
-    """The warnings about the file, but for those that were given as harmless."""
-    return [line for line in warnings if line.startswith(about(exposure)) and not isinstance(line, Remark)]
+def doubts(exposure: Exposure, warnings: Iterable[str]) -> list[Notice]:
+    """The warnings that cast doubt on this file."""
+    notices = (each for each in warnings if isinstance(each, Notice))
+    return [each for each in notices if each.source == exposure.source and each.kind in ("doubt", "sky")]
 
 
 def _doubted(exposure: Exposure, warnings: Iterable[str]) -> Iterator[Finding]:
     """The remedy is left to the warning."""
-    for line in doubts(exposure, warnings):
-        cause = line.removeprefix(about(exposure)).partition("; ")[0]
-        yield Finding("doubtful", cause.replace(SEPARATOR, " "))
+    for notice in doubts(exposure, warnings):
+        yield Finding("stated", "doubtful", {"text": printable(notice.cause).replace(SEPARATOR, " ")})
 
 
-def repeats(line: str, frames: Iterable[tuple[Exposure, list[xr.Dataset]]]) -> bool:
+def repeats_verdict(line: str) -> bool:
     """Whether a warning only tells a step's verdict, as `extract` does for those who call it themselves."""
-    return any(finding.reason in line for _, found in frames for finding in _findings(found))
+    return isinstance(line, Notice) and line.kind == "verdict"
 
 
 def stamp(product: xr.Dataset, verdict: dict[str, str]) -> None:

@@ -1,6 +1,6 @@
 """The pixels of an earlier run's slope, for an exposure of which only the cubes must be made again."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
@@ -18,7 +18,7 @@ FIT = "fit"  # in a record: the `work` that its slope depends on, and the `warni
 class StoredSlope:
     store: str
     checksums: Mapping[str, int]
-    warnings: list[str]  # without the path that they began with, since the raw file may have moved
+    warnings: list[Sequence[str]]  # each one's cause and remedy, without the path, since the raw file may have moved
 
     def in_place_of(self, fitted: xr.Dataset) -> xr.Dataset:
         """A lazy slope, with its labels and these pixels. Computing it raises `Damaged` unless they are whole."""
@@ -37,4 +37,8 @@ def stored_slope(out: str, name: str, work: str) -> StoredSlope | None:
     """The exposure's slope in OUT, if it is the result of this work. Its other products may be missing or damaged."""
     record, checksums = stores.read_checksums(store := products.zarr_path(out, name), "products")
     fit = record.get(FIT, {})
-    return StoredSlope(store, checksums, fit["warnings"]) if fit.get("work") == work else None
+    if fit.get("work") != work:
+        return None
+    # Older records hold each warning as one line.
+    warnings = [each.partition("; ")[::2] if isinstance(each, str) else each for each in fit["warnings"]]
+    return StoredSlope(store, checksums, warnings)

@@ -174,7 +174,7 @@ class Watcher:
         datasets, record = compute_products(job, scheduler)
         notes = record["warnings"]
         if self.calibration is None:
-            notes = [NO_CALIBRATION, *(note for note in notes if "fitted with no" not in note)]
+            notes = [NO_CALIBRATION, *(note for note in notes if getattr(note, "kind", None) != "calibration")]
         if job.no_cubes:
             notes.append(f"no cube: {job.no_cubes.cause}; {job.no_cubes.remedy}")
         for kind, path in self._paths(exposure.name).items():

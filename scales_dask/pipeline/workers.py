@@ -11,7 +11,7 @@ from cachetools import TTLCache, cached
 from distributed import Client, WorkerPlugin, get_worker
 
 from ..core import allocator
-from ..core.errors import FORWARDERS, InputError, Remark, printable, warn
+from ..core.errors import FORWARDERS, InputError, Notice, printable, warn
 from .executor import lost_cluster
 from .process import process_ready
 
@@ -80,9 +80,9 @@ class Workers:
 
         def get(*graph: Any, **options: Any) -> Any:
             results = self.client.get(*graph, **options)
-            for _, (_, line, harmless) in self.client.get_events(self._topic):  # they arrive before the results
+            for _, (_, line, parts) in self.client.get_events(self._topic):  # they arrive before the results
                 if line.startswith(own):
-                    warn(line, harmless=harmless)
+                    warn(Notice(*parts) if parts else line)
             return results
 
         return get
@@ -104,12 +104,13 @@ class _Preparation(WorkerPlugin):
             with suppress(ValueError):  # not a task's thread: the worker may live in the user's own process
                 if get_worker() is worker:
                     runs = sum(name.startswith("scales-dask-") for name in tuple(worker.plugins))
-                    worker.log_event(self.name, ("shared" if runs > 1 else "warning", line, isinstance(line, Remark)))
+                    parts = line.__getnewargs__() if isinstance(line, Notice) else ()
+                    worker.log_event(self.name, ("shared" if runs > 1 else "warning", str(line), parts))
                     return True
             return False
 
         self.stack = ExitStack()
-        self.stack.enter_context(process_ready(lambda line: worker.log_event(self.name, ("note", line, True))))
+        self.stack.enter_context(process_ready(lambda line: worker.log_event(self.name, ("note", line, ()))))
         if os.getpid() != self.client_pid and allocator.returns_memory_eagerly():
             worker.log_event(self.name, ("warning", _EAGER, True))
         FORWARDERS.append(forward)

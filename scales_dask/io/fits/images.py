@@ -14,7 +14,7 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from ...core.compiled import kernel
-from ...core.errors import InputError, warn
+from ...core.errors import InputError, Notice, warn
 from .. import files
 from .headers import COPY_AGAIN, HDU
 from .packing import open_stream
@@ -101,7 +101,7 @@ class FitsImage:
         if (reads < 0).any() and (wrapped := np.diff(reads, axis=0) < -32768).any():
             reads[1:][np.logical_or.accumulate(wrapped)] = np.nan
             cause = "its reads wrap round at 32768, and are left out from there on"
-            warn(f"{self.file.source}: {cause}; save them as unsigned, with BZERO")
+            warn(Notice(self.file.source, cause, "save them as unsigned, with BZERO"))
 
     def _decode(self, stored: np.ndarray, out: np.ndarray) -> None:
         if self.dtype == np.uint16:

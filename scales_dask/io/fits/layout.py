@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ...core.errors import InputError, warn
+from ...core.errors import InputError, Notice, warn
 from .headers import HDU
 
 _ANCILLARY = re.compile(r"MASK|DQ|BPM|BAD|FLAG|QUAL|THUMB|PREVIEW|UNCERT|^ERR|VAR|SIGMA|NOISE|WEIGHT|CHI|REFOUT")
@@ -32,7 +32,7 @@ def data_images(source: str, images: Sequence[HDU], stated_reads: object) -> lis
     if len(reads) < 2:
         return list(images[:1])
     if not reads[0].index and len(reads) - 1 == stated_reads:
-        warn(f"{source}: its extensions hold all {stated_reads} reads, so its primary image is left out")
+        warn(Notice(source, f"its extensions hold all {stated_reads} reads, so its primary image is left out"))
         reads = reads[1:]
     return sorted(reads, key=_number) if len(set(map(_number, reads))) == len(reads) else reads
 

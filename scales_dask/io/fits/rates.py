@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core import flags
-from ...core.errors import InputError, warn
+from ...core.errors import InputError, Notice, warn
 from ...instrument import keywords, readout, values
 from .. import names
 from .images import Image
@@ -84,7 +84,7 @@ def applied(attrs: Mapping[str, Any]) -> list[str]:
     if science and ending.startswith("l1") and done == {"fill"} and not from_drp:
         done = set(_HISTORY)
         message = "its header does not say what it has had, so it is taken as dark-subtracted and flat-fielded"
-        warn(f"{attrs['source']}: {message}; --set APPLIED=fill has both done here")
+        warn(Notice(attrs["source"], message, "--set APPLIED=fill has both done here"))
     return [step for step in _HISTORY if step in done]
 
 
@@ -145,7 +145,7 @@ class ForeignFlags:
             ours[bits & _DRP_SATURATED > 0] |= flags.SATURATED
         elif in_use & ~flags.DO_NOT_USE:
             cause = "its DQ does not show which flag means saturated, so only the flag 1, a bad pixel, is used"
-            warn(f"{self.source}: {cause}; reduce the raw file to have the others", harmless=True)
+            warn(Notice(self.source, cause, "reduce the raw file to have the others", "remark"))
         out[...] = ours
 
 

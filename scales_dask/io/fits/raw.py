@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...core import limits
-from ...core.errors import InputError, NotScalesError, warn
+from ...core.errors import InputError, Notice, NotScalesError, warn
 from ...core.identity import digest
 from .. import files, names
 from . import headers, layout
@@ -81,11 +81,11 @@ def open_fits(source: str, extensions: bool = False) -> InputFile:
     elif not packing and size < file.needed:
         raise InputError(source, f"is cut short: it has {size} of {file.needed} bytes", COPY_AGAIN)
     if file.needed <= size < last.end:
-        warn(f"{source}: lacks the padding at its end; every pixel is there", harmless=True)
+        warn(Notice(source, "lacks the padding at its end", "every pixel is there", "remark"))
 
     used = (primary,) if image is primary else (primary, image)
     if not all(map(_header_sum_holds, used)):
-        warn(f"{source}: its CHECKSUM does not match, so it has changed since it was written")
+        warn(Notice(source, "its CHECKSUM does not match, so it has changed since it was written"))
     header = b"".join(hdu.raw for hdu in used).decode("latin-1")
     identity = digest([names.stem_of(source), file.stamp, header])
     planes = tuple(FitsImage.of(file, hdu) for hdu in data)
@@ -187,4 +187,4 @@ def verify(raw: InputFile) -> None:
                 for done in range(0, hdu.size, piece):
                     total = _ones_complement_sum(stream.read(min(piece, hdu.size - done)), total)
             if total != stated:
-                warn(f"{raw.source}: its DATASUM does not match, so its pixels have changed since it was written")
+                warn(Notice(raw.source, "its DATASUM does not match, so its pixels have changed since it was written"))
