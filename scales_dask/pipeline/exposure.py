@@ -43,6 +43,7 @@ class Job:
     skies: tuple[tuple[Exposure, Calibration | None], ...]
     no_cubes: InputError | None  # why the cubes that were asked for cannot be made
     doubts: tuple[str, ...] = ()  # warnings about its headers, some of which only the night's other files can give
+    earlier: tuple[str, ...] = ()  # the files of the ramps just before, whose light its pixels may remember
     versions: Mapping[str, int] = field(default_factory=lambda: VERSIONS)  # those of the process that planned it
 
     @property
@@ -234,8 +235,9 @@ def build(
         assert job.calibration is not None
         return extract(slope, job.calibration, method, sky=skies or None, **job.options.of_step("extract"))
 
-    pairs = zip(reads, job.frames, strict=True)
-    slope, *skies = (fit_ramps(each, cal, **job.options.of_step("fit_ramps")) for each, (_, cal) in pairs)
+    options = job.options.of_step("fit_ramps")
+    slope = fit_ramps(reads[0], job.calibration, earlier=None if stored else _earlier_reads(job), **options)
+    skies = [fit_ramps(each, cal, **options) for each, (_, cal) in zip(reads[1:], job.skies, strict=True)]
     slope = stored.in_place_of(slope) if stored else slope
     cubes = {method: cube(slope, method, skies) for method in job.methods}
     found = [evidence(slope, list(cubes.values()))]
@@ -243,6 +245,15 @@ def build(
     if skies and job.exposure.camera == "Imager":
         slope = subtract_mean(slope, skies)
     return {"slope": slope, **cubes}, found
+
+
+def _earlier_reads(job: Job) -> list[xr.DataArray]:
+    """Whatever is wrong with one of those files is told with that file, and costs this exposure nothing."""
+    found = []
+    for source in job.earlier:
+        with collected_warnings(), suppress(InputError):
+            found.append(open_reads(source, keywords=job.options.keywords))
+    return [reads for reads in found if reads.dims == ("read", "y", "x")]
 
 
 def _reads(exposure: Exposure, options: Options) -> xr.DataArray:

@@ -8,8 +8,10 @@ from typing import Any
 from ..calibration.calibration import Calibration
 from ..calibration.parts import CalibrationPart
 from ..core.errors import InputError, one_line
+from ..detector import persistence
 from ..instrument.exposure import Exposure
 from ..io import files, products
+from ..io.names import is_fits, is_packed
 from .executor import looked_up
 from .exposure import Job, plan_job
 from .judging import doubts
@@ -37,6 +39,9 @@ class Plan:
         """Name the science exposures among `headers`, and make each pending. `sources` are all of the run's inputs."""
         self.out, self._headers, self._skies, self.options, self._log = out, headers, skies, options, log
         self.exposures = {exposure.source: exposure for exposure in headers if exposure.kind == "science"}
+        # The last read of a packed or ingested file would cost as much as all of its reads.
+        self._plain = [each for each in headers if is_fits(each.source) and not is_packed(each.source)]
+        self._remembered = persistence.chooser(self._plain)
         self.calibration = Calibration([])
         self.parts: list[tuple[CalibrationPart, bool]] = []  # of the run's own frames, and whether each is new
         self.used: set[str | None] = set()  # the identities of the parts that the exposures get
@@ -90,7 +95,8 @@ class Plan:
     def job(self, source: str) -> Job:
         job = plan_job(self.exposures[source], self.calibration, self.options, self._skies)
         lines = tuple(line for each, _ in job.frames for line in doubts(each, self._headers.get(each, ())))
-        return replace(job, doubts=lines) if lines else job
+        earlier = tuple(self._plain[index].source for index in self._remembered(job.exposure))
+        return replace(job, doubts=lines, earlier=earlier)
 
     def finish(self, job: Job, state: State, record: Mapping[str, Any]) -> None:
         """Give the exposure its outcome, from the record of its products."""

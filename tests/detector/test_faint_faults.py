@@ -17,6 +17,7 @@ from scales_dask.simulate import Detector
 from tests.detector.bench import afternoon, as_reads, calibration_of, fit_with, measure, pulls
 from tests.detector.test_arrays import joined, labelled
 from tests.detector.test_rough import QUIET, ROUGH, X, Y, rough, slope_of, star  # noqa: F401
+from tests.detector.test_windows import write
 
 RADIUS = np.hypot(Y - 101, X - 117)
 # Pixels that lose a read take another share of a channel's offsets. That is noise, and would hide a bias.
@@ -163,3 +164,15 @@ def test_a_term_of_the_stripes_that_measures_zero_is_kept_and_one_that_is_absent
         attrs = {key: value for key, value in parts["noise"].attrs.items() if key != absent}
         slope = slope_of(QUIET.expose(1), parts | {"noise": CalibrationPart(attrs, parts["noise"].origin)}, "Im")
         assert np.nanmedian(slope.rate) == pytest.approx(1, abs=0.2)
+
+
+def test_reduce_flags_what_the_files_before_have_left(parts, tmp_path):
+    spot, cal = RADIUS < 6, calibration_of(parts, ROUGH.shape, inputs=[], mjd=None)
+    for second, (name, light) in enumerate({"star": 5 + 2000 * spot, "cut": 5, "sky": 5}.items()):
+        path = write(tmp_path, name, QUIET.expose(light, 4), "OBJECT", MJD=61000 + 10 * second / 86400)
+    (tmp_path / "cut.fits").write_bytes(path.read_bytes()[:9000])
+    with pytest.warns(ScalesWarning, match="cut.fits: is cut short"):
+        sd.reduce(sorted(tmp_path.glob("*.fits")), tmp_path / "out", calibration=cal)
+    remembers = sd.open_products(tmp_path / "out", "slope").dq & PERSISTENCE > 0
+    np.testing.assert_array_equal(remembers.sel(exposure="sky"), spot & ~ROUGH.bad_pixels)
+    assert not remembers.sel(exposure="star").any()
