@@ -4,7 +4,7 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..io.rebin import on_bins_of
-from ..sequence.selection import Records, Selection, _nearest_nights
+from ..sequence.selection import Records, Selection, nearest_nights
 
 
 def set_aside(selection: Selection, option: str, name: str | None) -> Records:
@@ -22,6 +22,6 @@ def open_alike(
     selection: Selection, option: str, offered: Records, target: Records, cubes: xr.Dataset
 ) -> tuple[xr.Dataset, list[str]]:
     """Those of the exposures that suit the target, less their sky and in its `cubes`' bins; and those that are kept."""
-    nights = _nearest_nights(selection.alike(option, offered, target), target)
+    nights = nearest_nights(selection.alike(option, offered, target), target)
     records = {name: record for night in nights for name, record in night.items()}
     return on_bins_of(selection.open(records)[0], cubes), selection.kept(records)

@@ -127,6 +127,25 @@ def tell(table: xr.Dataset) -> None:
             warn(cloud_warning(name, passed))
     if table["aligned_on"].item() == "field centre":
         warn(f"{names[0]}: its sequence shows no star, so it is turned about the field's centre; see --centre")
+    used = faults == ""
+    places = (table["star_x"] + 1j * table["star_y"]).values.reshape(len(names), -1).mean(axis=1)
+    if table["aligned_on"].item() == "star" and (axis := _circled(places[used], table["angle"].values[used])):
+        cause = f"what is taken for its star circles ({axis.real:.1f}, {axis.imag:.1f}) as the sky turns"
+        warn(f"{names[0]}: {cause}; if that is the companion of a star behind a mask, give the star with --centre")
+
+
+def _circled(places: np.ndarray, angles: np.ndarray) -> complex | None:
+    """The point about which these places turn with the sky, if that explains them far better than a drift does."""
+    if len(places) < 5 or np.abs(places - places[0]).max() < 2:
+        return None
+    ones, turns = np.ones(len(places)), np.radians(np.unwrap(angles, period=360))
+    circle, line = np.c_[ones, np.exp(-1j * turns)], np.c_[ones, turns]
+    around, along = (np.linalg.lstsq(terms, places)[0] for terms in (circle, line))
+    return (
+        complex(around[0])
+        if 4 * np.linalg.norm(places - circle @ around) < np.linalg.norm(places - line @ along)
+        else None
+    )
 
 
 def cloud_warning(name: str, passed: float) -> str:
@@ -237,7 +256,7 @@ def _by_star(plan: Plan, at: int, frame: Frame, usual: Spot | None, origin: Orig
     x, y = (np.full(count, each, float) for each in plan.centre or ((nx - 1) / 2, (ny - 1) / 2))
     fault, error, fwhm, light = "", np.nan, np.nan, None
     if usual and origin.aligned_on != "header":
-        spot = locate(white_image(frame.values), usual.masked)
+        spot = locate(white_image(frame.values), usual.masked, usual)
         fault, visible = _odd_star(spot, usual), spot.contrast > VISIBLE
         if not plan.centre:
             x, y = along_wavelength(frame.values, plan.wavelength, spot if visible else usual)

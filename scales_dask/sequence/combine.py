@@ -194,8 +194,20 @@ class Combination:
             for batch in stacking.batches(
                 np.flatnonzero((first < rows.stop) & (last >= rows.start)), math.prod(self.frames.shape)
             ):
-                members = [graph.region(self.members, at=(at,)) for at in batch]
-                given = plan, rows, aligned_on, tuple(batch), members, [self.frames.task(graph, at) for at in batch]
+                layers = [
+                    graph.add(
+                        f"layer-{token}",
+                        (strip, at),
+                        stacking.layer_of,
+                        plan,
+                        rows,
+                        at,
+                        graph.region(self.members, at=(at,)),
+                        self.frames.task(graph, at),
+                    )
+                    for at in batch
+                ]
+                given = self.plan.side, rows, aligned_on, layers
                 sums.append(graph.add(f"batch-{token}", (strip, len(sums)), stacking.stack_batch, *given))
             while len(sums) > 1:
                 parts = [sums[at : at + _FAN_IN] for at in range(0, len(sums), _FAN_IN)]

@@ -92,6 +92,8 @@ class Frames:
     def along(self, name: str) -> Any:
         """A variable's array, with `exposure` first."""
         variable = self.dataset.variables[name].to_base_variable()
+        if variable.chunks == () and variable.dtype == object:  # dask holds one lazy text as a str, with no axes to add
+            variable = variable.copy(data=variable.data.map_blocks(np.asarray, object, meta=np.empty((), object)))
         order = [dim for dim in ("lag", *self.grid, "slot") if dim in variable.dims]
         return variable.set_dims({"exposure": len(self), **{dim: variable.sizes[dim] for dim in order}}).data
 

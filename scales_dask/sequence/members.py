@@ -119,8 +119,8 @@ def summarise(
         name: np.array([vars(m.placement)[name] for m in members]) for name in vars(members[0].placement)
     }
     result |= {"left_out": result["left_out"].astype(object), "aligned_on": np.asarray(aligned_on, object)}
-    table = {name: ("exposure", result[name]) for name in ("left_out", "transparency")}
-    tell(xr.Dataset(table | {"aligned_on": result["aligned_on"]}, {"exposure": plan.names}))
+    table = {name: (("exposure", "plane")[: array.ndim], array) for name, array in result.items()}
+    tell(xr.Dataset(table | {"angle": ("exposure", plan.angle)}, {"exposure": plan.names}))
     result["weight"] = np.array([each.weight for each in members]) / sum(each.weight for each in members)
     chosen = result["weight"] > 0
     used, weight = [each for each in members if each.weight], result["weight"][chosen]

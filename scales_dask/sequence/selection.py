@@ -102,11 +102,9 @@ class Selection:
     def open(self, records: Records) -> tuple[xr.Dataset, Responses | None]:
         """Lazily: these exposures of one set-up less their sky, and the response, or one for each of their nights."""
         skies, standards = self.alike("--sky", self.skies, records), self.alike("--standard", self.standards, records)
-        visits = _nearest_nights(standards, records)
+        visits = nearest_nights(standards, records)
         standards = {name: record for night in visits for name, record in night.items()}
-        skies = {
-            name: record for night in _nearest_nights(skies, records | standards) for name, record in night.items()
-        }
+        skies = {name: record for night in nearest_nights(skies, records | standards) for name, record in night.items()}
         if (kind := self.kind_of(records | skies | standards)) is None:
             cause = f"not all of the exposures have {self.kind or 'the same kind of'} cubes"
             raise InputError(self.out, cause, "run reduce with a --method that makes them")
@@ -133,7 +131,8 @@ class Selection:
 
     def kept(self, records: Records) -> list[str]:
         """Those of these exposures that the user keeps whatever they look like."""
-        return [name for pattern in self.roles.keep for name in self._matching(pattern) if name in records]
+        names = [name for pattern in self.roles.keep for name in self._matching(pattern) if name in records]
+        return [name.encode(errors="backslashreplace").decode() for name in names]  # as their datasets spell them
 
     def warn_of_gaps(self, records: Records, edge: bool) -> bool:
         """Say what a combined cube will lack, and return whether the edge must stand in for a sky."""
@@ -157,7 +156,7 @@ class Selection:
         return alike
 
 
-def _nearest_nights(offered: Records, records: Records) -> list[Records]:
+def nearest_nights(offered: Records, records: Records) -> list[Records]:
     """The offered exposures, night by night, of only those nights that are the nearest to one of the records."""
     if not offered:
         return []

@@ -23,6 +23,8 @@ METHODS = ("edge", "nod")
 def subtract_sky(exposures: xr.Dataset, sky: xr.Dataset | Literal["edge", "nod"] = "edge") -> xr.Dataset:
     """Subtract the sky from each exposure, lazily.
 
+    When the result is computed, it warns of an exposure whose traces may not be placed as its sky's are.
+
     Parameters
     ----------
     exposures : xarray.Dataset

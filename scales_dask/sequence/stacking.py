@@ -21,6 +21,18 @@ _WHOLE, _STRIP = 9_000_000, 4_000_000  # voxels of a grid that is one strip, as 
 _MARGIN = 4  # pixels that the interpolation reaches, and one
 
 
+class Layer(NamedTuple):
+    """A box of one exposure for `stack`: calibrated, and less the level at its edge, which `mean` may put back."""
+
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray]  # the values, their own variance and their sky's
+    dq: np.ndarray
+    level: np.ndarray
+    x: np.ndarray  # of the star in the box
+    y: np.ndarray
+    angle: float
+    weight: float
+
+
 class Sums(NamedTuple):
     """What `stack` gives."""
 
@@ -39,31 +51,47 @@ def batches(exposures: np.ndarray, voxels: int) -> list[list[int]]:
     return [each.tolist() for each in np.array_split(exposures, max(-(-len(exposures) // size), 1))]
 
 
-def stack_batch(
-    plan: Plan, rows: slice, aligned_on: Any, numbers: Sequence[int], members: Sequence[Any], frames: Sequence[Frame]
-) -> Sums:
-    """The sums of some exposures in these rows, each less the level at its edge, which `mean` may put back."""
-    used = [
-        (at, held.item(), frame) for at, held, frame in zip(numbers, members, frames, strict=True) if held.item().weight
-    ]
-    boxes = [_box(plan, rows, at, member) for at, member, _ in used]
-    planes = len(plan.bins[0]) if plan.bins else 1
-    shape = (
-        len(used),
-        planes,
-        *(max([box[axis].stop - box[axis].start for box in boxes], default=0) for axis in (0, 1)),
+def layer_of(plan: Plan, rows: slice, at: int, held: np.ndarray, frame: Frame) -> Layer | None:
+    """What these rows of the grid need of one exposure, whose `Member` is `held`; None if it is left out."""
+    member: Member = held.item()
+    if not member.weight:
+        return None
+    down, across = _box(plan, rows, at, member)
+    part, shape, factor = np.s_[:, down, across], frame.values.shape, member.scale.astype(np.float32)[:, None, None]
+    values = (frame.values[part] - np.broadcast_to(member.level.over(shape), shape)[part]) * factor
+    own = np.maximum(frame.variance[part] - frame.sky_variance[part], 0) * factor**2
+    sky, dq = frame.sky_variance[part] * factor**2, frame.dq[part].copy()
+
+    corner = np.array([across.start - (shape[2] - 1) / 2, down.start - (shape[1] - 1) / 2])
+    level = np.empty((shape[0], 3))
+    level[:, 0], level[:, 1:] = member.level.middle + member.level.tilt @ corner, member.level.tilt
+    level *= member.scale[:, None]
+    if (doppler := plan.doppler(at)) is not None and values.size:
+        values, dq = rebin.rebinned(doppler, values), rebin.rebinned_flags(doppler, dq)
+        own, sky = (rebin.rebinned_covariance(doppler, v, frame.correlation[..., None, None])[0] for v in (own, sky))
+        level = np.nan_to_num(doppler @ np.nan_to_num(level))
+    x, y = member.placement.star_x - across.start, member.placement.star_y - down.start
+    return Layer((values, own, sky), dq, level, x, y, np.radians(plan.angle[at]), member.weight)
+
+
+def stack_batch(side: int, rows: slice, aligned_on: Any, offered: Sequence[Layer | None]) -> Sums | None:
+    """The sums of some exposures in these rows of the grid."""
+    layers = [layer for layer in offered if layer]
+    if not layers:
+        return None
+    planes, ny, nx = np.max([layer.dq.shape for layer in layers], axis=0).tolist()
+    cubes, dq = (
+        np.full((len(layers), planes, ny, nx, 3), np.nan, np.float32),
+        np.zeros((len(layers), planes, ny, nx), flags.DTYPE),
     )
-    cubes, dq = np.full((*shape, 3), np.nan, np.float32), np.zeros(shape, flags.DTYPE)
-    x, y, levels = np.empty(shape[:2]), np.empty(shape[:2]), np.empty((*shape[:2], 3))
-    for k, ((at, member, frame), (down, across)) in enumerate(zip(used, boxes, strict=True)):
-        own = np.s_[k, :, : down.stop - down.start, : across.stop - across.start]
-        levels[k] = _calibrate(frame, member, plan.doppler(at), (down, across), cubes[own], dq[own])
-        x[k], y[k] = member.placement.star_x - across.start, member.placement.star_y - down.start
-    views = Views(x, y, np.radians(plan.angle[[at for at, *_ in used]]), (shape[2], shape[3]))
-    weight = np.array([member.weight for _, member, _ in used], float)
-    return Sums(
-        *stack(cubes, dq, views, weight, levels, (rows.start, rows.stop, plan.side), bool(aligned_on == "header"))
-    )
+    for k, layer in enumerate(layers):
+        own = np.s_[k, :, : layer.dq.shape[1], : layer.dq.shape[2]]
+        dq[own] = layer.dq
+        for part, values in enumerate(layer.planes):
+            cubes[own][..., part] = values
+    level, x, y, angle, weight = (np.array(each) for each in zip(*(layer[2:] for layer in layers), strict=True))
+    grid = rows.start, rows.stop, side
+    return Sums(*stack(cubes, dq, Views(x, y, angle, (ny, nx)), weight, level, grid, bool(aligned_on == "header")))
 
 
 def _box(plan: Plan, rows: slice, at: int, member: Member) -> tuple[slice, ...]:
@@ -77,28 +105,10 @@ def _box(plan: Plan, rows: slice, at: int, member: Member) -> tuple[slice, ...]:
     )
 
 
-def _calibrate(
-    frame: Frame, member: Member, doppler: Any, box: tuple[slice, slice], cube: np.ndarray, dq: np.ndarray
-) -> np.ndarray:
-    """Fill in `stack`'s cube and flags for a box of one exposure, and return its level as `stack` takes that."""
-    factor, part, shape = member.scale.astype(np.float32)[:, None, None], (slice(None), *box), frame.values.shape
-    cube[..., 0] = (frame.values[part] - np.broadcast_to(member.level.over(shape), shape)[part]) * factor
-    cube[..., 1] = np.maximum(frame.variance[part] - frame.sky_variance[part], 0) * factor**2
-    cube[..., 2] = frame.sky_variance[part] * factor**2
-    dq[:] = frame.dq[part]
-    corner = np.array([box[1].start - (shape[2] - 1) / 2, box[0].start - (shape[1] - 1) / 2])
-    level = np.empty((shape[0], 3))
-    level[:, 0], level[:, 1:] = member.level.middle + member.level.tilt @ corner, member.level.tilt
-    level *= member.scale[:, None]
-    if doppler is None or not cube.size:
-        return level
-    cube[..., 0], dq[:] = rebin.rebinned(doppler, cube[..., 0]), rebin.rebinned_flags(doppler, dq)
-    for variance in (cube[..., 1], cube[..., 2]):
-        variance[:], _ = rebin.rebinned_covariance(doppler, variance, frame.correlation[..., None, None])
-    return np.nan_to_num(doppler @ np.nan_to_num(level))
-
-
-def added(parts: Sequence[Sums]) -> Sums:
+def added(offered: Sequence[Sums | None]) -> Sums | None:
+    parts = [part for part in offered if part]
+    if len(parts) < 2:
+        return next(iter(parts), None)
     total = Sums(*(array.copy() for array in parts[0]))
     for part in parts[1:]:
         np.add(total.sums, part.sums, out=total.sums)
@@ -107,9 +117,16 @@ def added(parts: Sequence[Sums]) -> Sums:
     return total
 
 
-def mean(plan: Plan, rows: slice, total: Sums, summary: Mapping[str, Any], skies: Mapping[str, Any]) -> dict[str, Any]:
+def mean(
+    plan: Plan, rows: slice, total: Sums | None, summary: Mapping[str, Any], skies: Mapping[str, Any]
+) -> dict[str, Any]:
     """The result's variables in these rows."""
-    sums, count, dq = total
+    shape = len(summary["scale"]), rows.stop - rows.start, plan.side
+    sums, count, dq = total or (
+        np.zeros((*shape, 5), np.float32),
+        np.zeros(shape, np.int32),
+        np.zeros(shape, flags.DTYPE),
+    )
     coherence, flat_share = sharing_of(plan, summary, skies).maps(plan.side, rows)
     with np.errstate(divide="ignore", invalid="ignore"):
         weight = sums[..., 0]

@@ -21,7 +21,11 @@ _BANDS = 8  # parts of the spectrum in which the star is placed
 _BAND_CONTRAST = 30  # times the noise, that it needs in one
 _WINDOW = 0.3  # the σ, in FWHM, of the window that finds a peak; a wider one would feel a close companion
 _CORE = 1.2  # the radius, in FWHM, beyond which a star in the open has under a tenth of its peak
+_RINGS = 2.2  # the radius, in FWHM, that holds a source's first bright ring
 _SPECKLED = 0.3  # of the peak: light this bright outside the two brightest cores is no star's wing
+_SPECKLES_ACROSS = 28  # a halo's FWHM over the σ of a smoothing that leaves its speckles
+_LONE, _HALO = 2.3, 2.7  # a peak that far outshines its opposite is a companion only in a halo so many times as wide
+_DAZZLING = 40  # times the speckles' peak, from which a companion's own wings hide their symmetry
 _SPECKLE_AREA = 20  # samples that differ from their opposites together, since a smoothed speckle covers so many
 _SYMMETRIC = 0.75  # the correlation with its own half turn that such light has if it is a masked star's
 
@@ -86,8 +90,11 @@ def pixel_noise(image: np.ndarray) -> float:
     return float(robust.sigma(np.diff(np.diff(image, axis=0), axis=1))) / 2
 
 
-def locate(image: np.ndarray, masked: bool | None = None) -> Spot:
-    """The star in a white image. Unless `masked` says so, the light shows whether it is behind a mask."""
+def locate(image: np.ndarray, masked: bool | None = None, usual: Spot | None = None) -> Spot:
+    """The star in a white image. Unless `masked` says so, the light shows whether it is behind a mask.
+
+    A mask seldom moves, so its `usual` place is tried too.
+    """
     nothing = Spot((image.shape[1] - 1) / 2, (image.shape[0] - 1) / 2, 0.0, np.inf, 0.0, np.nan, False)
     if max(image.shape) > 2 * _REACH:  # so wide that the sky's tilt could outshine a star
         image = image - slope_image(tilt_of(image), image.shape)
@@ -102,8 +109,9 @@ def locate(image: np.ndarray, masked: bool | None = None) -> Spot:
         return nothing
     least = 1e-6 * light.max()
     spot = _in_the_open(light, max(noise, least))._replace(contrast=smooth.max() / max(scatter, least))
-    if masked or (masked is None and smooth.max() > SURE * noise):
-        hidden = _behind_a_mask(light, noise)._replace(contrast=smooth.max() / max(noise, least))
+    if masked or (masked is None and smooth.max() > SURE * noise / 2):  # the median filter halves the noise
+        guesses = [(usual.x - left, usual.y - top)] if usual else []
+        hidden = _behind_a_mask(light, noise, spot, guesses)._replace(contrast=smooth.max() / max(noise / 2, least))
         spot = hidden if masked or _is_ring(light, hidden, noise) or _is_speckled(smooth, spot, hidden) else spot
     return spot._replace(x=left + spot.x, y=top + spot.y)
 
@@ -149,16 +157,24 @@ def _half_turn(image: np.ndarray, x: float, y: float, outside: float = np.nan) -
     return np.where(np.isnan(turned), outside, turned)
 
 
-def _behind_a_mask(light: np.ndarray, noise: float) -> Spot:
-    """The centre of symmetry. The square root lets a wide halo outweigh a bright companion in the first guess."""
+def _behind_a_mask(light: np.ndarray, noise: float, peak: Spot, guesses: list[tuple[float, float]]) -> Spot:
+    """The centre of symmetry.
+
+    The brightest peak may be a companion. For a first guess it is cut down to the rest, and a square root lets the
+    wide halo outweigh it.
+    """
     smooth = ndimage.gaussian_filter(light, 1.0, mode="nearest")
-    above = np.sqrt(np.clip(smooth - noise, 0, None))
+    rest = smooth[distances(light.shape, peak.x, peak.y) > _RINGS * peak.fwhm].max(initial=0)
+    above = np.sqrt(np.clip(smooth - noise, 0, rest if rest > SURE * noise else None))
     overlap = signal.fftconvolve(above, above)  # greatest at twice the centre of symmetry
     y, x = np.divide(np.unravel_index(overlap.argmax(), overlap.shape), 2)
-    paired = np.minimum(smooth, _half_turn(smooth, x, y, outside=0))
-    width = max(2 * np.sqrt((paired > paired.max() / 2).sum() / np.pi), 1.0)
-    x, y, error = _symmetric_near(light, x, y, width)
-    return Spot(x, y, paired.max(), width, 0.0, error, True)
+    spots = []
+    for start in [(x, y), *(guess for guess in guesses if np.hypot(guess[0] - x, guess[1] - y) > 1)]:
+        paired = np.minimum(smooth, _half_turn(smooth, *start, outside=0))
+        width = max(2 * np.sqrt((paired > paired.max() / 2).sum() / np.pi), 1.0)
+        x, y, error = _symmetric_near(light, *start, width)
+        spots.append(Spot(x, y, paired.max(), width, 0.0, error, True))
+    return min(spots, key=lambda spot: np.nan_to_num(spot.error, nan=np.inf))
 
 
 def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple[float, float, float]:
@@ -166,11 +182,11 @@ def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple
 
     The halo is more lopsided than the speckles, so most of it is taken off.
     """
-    blur, radius = max(fwhm / 16, 1.0), max(1.5 * fwhm, 4.0)
-    sharp, halo = (ndimage.gaussian_filter(light, sigma, mode="nearest") for sigma in (blur, 2.5 * blur))
-    smooth = sharp - 0.7 * halo
-    step = max(round(radius / 20), 1)
-    grid = step * np.mgrid[-20:21, -20:21].reshape(2, -1)[:, : 41**2 // 2]  # one of each opposite pair
+    blur, radius = max(fwhm / _SPECKLES_ACROSS, 0.8), max(1.5 * fwhm, 4.0)
+    sharp, halo = (ndimage.gaussian_filter(light, sigma, mode="nearest") for sigma in (blur, 2 * blur))
+    smooth = sharp - 0.9 * halo
+    step = max(round(radius / 25), 1)
+    grid = step * np.mgrid[-25:26, -25:26].reshape(2, -1)[:, : 51**2 // 2]  # one of each opposite pair
     offsets, place, error = grid[:, np.hypot(*grid) <= radius], np.array([y, x], float), np.nan
     images = (smooth, *np.gradient(smooth))
     for _ in range(6):  # Gauss-Newton
@@ -205,9 +221,14 @@ def _is_speckled(smooth: np.ndarray, peak: Spot, centre: Spot) -> bool:
     pair = (peak.x, peak.y), (2 * centre.x - peak.x, 2 * centre.y - peak.y)
     turned = _half_turn(smooth, centre.x, centre.y)
     rest = np.isfinite(turned) & (distances(smooth.shape, centre.x, centre.y) < 3 * max(centre.fwhm, peak.fwhm))
+    # The stars of a resolved double are narrower than they are apart. A speckle that stands on the halo need not be.
+    apart = 2 * np.hypot(peak.x - centre.x, peak.y - centre.y)
+    width = min(peak.fwhm, apart) if apart > 0.4 * peak.fwhm else peak.fwhm
     for x, y in pair:
-        rest &= distances(smooth.shape, x, y) > _CORE * peak.fwhm
-    if not np.minimum(smooth, turned)[rest].max(initial=0) > _SPECKLED * centre.peak:
+        rest &= distances(smooth.shape, x, y) > _CORE * width
+    bright = np.minimum(smooth, turned)[rest].max(initial=0) > _SPECKLED * centre.peak
+    lone = peak.peak > _LONE * centre.peak and centre.fwhm < _HALO * peak.fwhm  # the primary of a double in poor seeing
+    if not bright or lone or peak.peak > _DAZZLING * centre.peak:
         return False
     return bool(np.corrcoef(*np.minimum([smooth[rest], turned[rest]], centre.peak))[0, 1] > _SYMMETRIC)
 

@@ -71,7 +71,7 @@ def _without_bad(skies: Frames) -> Frames:
     if "verdict" not in skies.arrays:
         return skies
     dataset = skies.dataset
-    if dataset["verdict"].chunks:
+    if dataset["verdict"].chunks is not None:
         spoilt = xr.where(dataset.variables["verdict"] == "bad", flags.DO_NOT_USE, 0).astype(flags.DTYPE)
         return Frames(dataset.assign(dq=dataset.variables["dq"] | spoilt), "the sky")
     bad = skies.arrays["verdict"] == "bad"

@@ -41,6 +41,13 @@ def test_the_star_is_the_primary_at_every_wavelength(companion, fwhm):
     np.testing.assert_allclose(table.star_fwhm, fwhm, rtol=0.12)
 
 
+@pytest.mark.parametrize(("halo", "apart"), [(0.2, 5), (0.5, 5), (0.8, 8)])
+def test_a_double_star_in_a_halo_is_not_taken_for_speckles(halo, apart):
+    observer = Observer(halo=halo, noise=0.1)
+    observer.take("standard", light=0.8 * observer.spot(16 + apart, 16), sky=0)
+    assert misses(align(observer.dataset()).compute(), 16, 15).max() < 0.15
+
+
 def speckles(observer, x, y, random):
     """A halo that fills the field, with pairs of speckles, and a planet as bright as they are."""
     light = 5 * observer.spot(x, y, 24) + 0.02 * observer.spot(x + 9, y - 3)
@@ -60,6 +67,21 @@ def test_a_star_behind_a_mask_is_placed_by_its_speckles_and_their_changes_are_no
     assert table.aligned_on == "masked star" and missed.max() < 0.15 and not any(table.left_out.values)
     assert 0.3 < np.sqrt((missed**2).mean() / 2) / table.star_error.mean() < 2
     assert (table.transparency == 1).all() and table.transparency_error.isnull().all()
+
+
+@pytest.mark.parametrize("bright", [0.4, 40], ids=["ten times its speckles", "a thousand times"])
+def test_a_masked_stars_bright_companion_is_not_silently_taken_for_it(bright):
+    observer, random = Observer(grid=(48, 50), noise=0.3), np.random.default_rng(0)
+    observer.halo, (x, y) = 0.1, observer.middle
+    for angle in np.arange(0, 90, 15):
+        companion = 13 * np.exp(-1j * np.radians(angle))
+        light = speckles(observer, x, y, random) + bright * observer.spot(x + companion.real, y + companion.imag)
+        observer.take("masked", light=light, sky=0, angle=angle)
+    cube, lines = computed(lambda: sd.combine(observer.dataset()))
+    if bright < 1:
+        assert lines == [] and misses(cube, x, y).max() < 0.2
+    else:
+        assert len(lines) == 1 and "circles (24.5, 23.5)" in lines[0] and "--centre" in lines[0]
 
 
 def test_a_saturated_core_is_placed_by_what_is_around_it():

@@ -147,7 +147,9 @@ def test_the_cubes_in_memory_do_not_grow_with_their_number(tmp_path):
     held = []
 
     def count(key, result, graph, state, worker):
-        held.append(len({k[:2] for k in state["cache"] if k[0].startswith(("flux", "variance", "frame", "sky-"))}))
+        held.append(
+            len({k[:2] for k in state["cache"] if k[0].startswith(("flux", "variance", "frame", "layer", "sky-"))})
+        )
 
     with Callback(posttask=count):
         cube = sd.combine(sd.subtract_sky(star, sky)).compute(scheduler="threads", num_workers=2)

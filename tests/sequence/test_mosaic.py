@@ -135,7 +135,7 @@ def test_a_lazy_mosaic_reads_its_exposures_twice_and_does_not_hold_them(tmp_path
     cubes = cubes.assign({name: cubes.variables[name].chunk({"exposure": 1}) for name in ("flux", "variance")})
 
     def count(key, result, graph, state, worker):
-        held.append(sum(k[0].startswith("frame") for k in state["cache"] if isinstance(k, tuple)))
+        held.append(sum(k[0].startswith(("frame", "layer")) for k in state["cache"] if isinstance(k, tuple)))
 
     with Callback(posttask=count):
         sd.combine(cubes, align="header").compute(scheduler="sync")

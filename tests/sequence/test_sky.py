@@ -76,6 +76,8 @@ def test_a_bad_sky_is_left_out_or_if_that_is_not_known_yet_flags_its_exposures()
     with pytest.warns(ScalesWarning, match="e0002: has the verdict bad"):
         assert abs(sd.subtract_sky(star, sky).flux.median()) < 0.5
     assert (sd.subtract_sky(star, sky.chunk(exposure=1)).dq & flags.DO_NOT_USE).all()
+    for at in (0, 1):  # one lazy sky, with no dimension of exposures
+        assert (sd.subtract_sky(star, sky.chunk(exposure=1).isel(exposure=at)).dq & flags.DO_NOT_USE).any() == at
 
 
 def test_no_step_computes_and_chunks_change_nothing():
