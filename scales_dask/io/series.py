@@ -19,12 +19,13 @@ from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import PACKED, SCALARS, labelled, shared_attrs
 from ..instrument import keywords
 from ..instrument.labels import Row, as_variables, later_labels, row_from_attrs, with_labels
-from . import files, products
+from . import files, products, rebin
 from .fits import raw
 from .fits.products import POSITIONS, sections_of, wavelengths_of
 from .tiles import Section
 from .zarr import stores
 
+_CALIBRATION = ("CALBIAS", "CALRESP", "CALNOISE", "CALDARK", "CALFLAT", "CALOPTIC", "CALLENS")
 _WAVELENGTHS = ("wavelength", "wavelength_low", "wavelength_high")
 
 
@@ -71,7 +72,8 @@ def open_products(
     xarray.Dataset
         The variables and coordinates of `fit_ramps` or `extract`, in DN/s, on (exposure, y, x) or (exposure,
         wavelength, lens_y, lens_x), with a chunk for each exposure, in order of time. `exposure` holds the names.
-        The attrs are those that all exposures share.
+        The attrs are those that all exposures share, and each CAL keyword lists all of their calibrations. Cubes
+        with other wavelength bins are put on those that most have, with a warning.
 
     Raises
     ------
@@ -135,12 +137,25 @@ def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, A
     every = ((_of_lean if products.LEAN in r else _of_group)(out, name, kind, r) for name, r in records.items())
     first = next(every)
     attrs, shared, rows, reads = first.attrs, first.arrays, list[Row](), []
+    by_bins: dict[Any, dict[str, Any]] = {}
+    parts: dict[str, dict[str, None]] = {key: {} for key in _CALIBRATION}
     for name, stored in zip(records, chain([first], every), strict=True):  # little of each is kept: they may be many
         rows.append(_compact(later_labels(stored.attrs) | stored.row | {"exposure": name}, _encodable))
         _check_one_grid(out, kind, (rows[0], first), (rows[-1], stored))
         attrs = shared_attrs([attrs, stored.attrs])
         shared = {key: array for key, array in shared.items() if key in stored.arrays}
         reads.append({key: stored.arrays[key].read for key in shared})
+        bins = (
+            stored.attrs.get("bins_identity"),
+            *(array.shape for key, array in stored.arrays.items() if key == "correlation"),
+        )
+        by_bins.setdefault(bins, {})[name] = records[name]
+        for key in parts.keys() & stored.attrs.keys():
+            parts[key][stored.attrs[key]] = None
+    calibrations = {key: ",".join(identities) for key, identities in parts.items() if identities}
+    if len(by_bins) > 1:
+        groups = [join_products(out, kind, group) for group in by_bins.values()]
+        return rebin.joined(groups, [row["exposure"] for row in rows]).assign_attrs(calibrations)
 
     outputs = {name: (tuple((n,) for n in array.shape), array.dtype) for name, array in shared.items()}
     token = tokenize(files.resolve(out), kind, [tokenize(repr(each)) for each in records.items()])
@@ -148,7 +163,7 @@ def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, A
     lazy = lazy_arrays(partial(_add_reads, ranks, reads), outputs, token, leading=(len(rows),))
     dataset = xr.Dataset({n: (("exposure", *a.dims), lazy[n]) for n, a in shared.items()}, first.wavelengths())
     dataset = dataset.set_coords(shared.keys() & first.coordinates)
-    dataset.attrs = {key: value for key, value in attrs.items() if key not in SCALARS.values()}
+    dataset.attrs = {key: value for key, value in attrs.items() if key not in SCALARS.values()} | calibrations
     if len(scales := {row["plate_scale"] for row in rows}) == 1:
         dataset.attrs["plate_scale"] = scales.pop()
     return with_labels(labelled(dataset), as_variables(rows, {"exposure": len(rows)}))
@@ -217,10 +232,8 @@ def _check_one_grid(out: files.PathLike, kind: str, one: tuple[Row, _Stored], ot
         difference = "camera"
     elif row["window"] != first_row["window"]:
         difference = "their window on the detector"
-    elif any(stored.arrays[name].shape != first.arrays[name].shape for name in stored.arrays.keys() & first.arrays):
+    elif any(stored.arrays[n].shape[-2:] != first.arrays[n].shape[-2:] for n in stored.arrays.keys() & first.arrays):
         difference = f"shape ({list(first.arrays['dq'].shape)} and {list(stored.arrays['dq'].shape)})"
-    elif stored.attrs.get("bins_identity") != first.attrs.get("bins_identity"):
-        difference = "their wavelength bins"
     else:
         return
     cause = f"{first_row['exposure']} and {row['exposure']} differ in {difference}"

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter1d
 
+from ..core import flags
 from ..extraction.covariance import full_matrix
 from .align import Placement
 from .aperture import REACH, Profile, profile_of
@@ -16,6 +17,7 @@ from .star import Spot, brightest, distances, filled, white_image
 from .stripes import image_stripes, shared_stripes
 
 _WIDE, _CORE, _PEAK = 3.5, 1.5, 0.75  # radii in FWHM
+_WIDE_STAR, _FEW_HOLES = 5.0, 0.15  # a star of that FWHM in pixels may lack that share of its peak's
 _FEW = 10  # bins, below which the wide aperture stands alone
 
 
@@ -42,7 +44,7 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
     if max(ny, nx) > 2 * REACH * usual.fwhm:  # the sky near the star says more than that at a wide field's edge
         top, left = (max(int(at - REACH * usual.fwhm), 0) for at in (y, x))
         near = np.s_[..., top : int(y + REACH * usual.fwhm) + 1, left : int(x + REACH * usual.fwhm) + 1]
-        frame = replace(frame, values=frame.values[near], variance=frame.variance[near])
+        frame = replace(frame, values=frame.values[near], variance=frame.variance[near], dq=frame.dq[near])
         places, x, y = tuple(each if each is None else each[near] for each in places), x - left, y - top
     shape, distance = frame.values.shape, distances(frame.values.shape, x, y)
     level = edge_level(frame, edge_of(shape, x, y, REACH * usual.fwhm))
@@ -52,6 +54,13 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
         frame.correlation[..., None],
     )
     profile = profile_of(light / star.transparency, distance, frame.noise / star.transparency**2, usual.fwhm)
+    peak = distance <= _PEAK * usual.fwhm
+    saturated = frame.dq[:, peak] & flags.SATURATED > 0
+    light[:, peak] = _mended(light[:, peak], saturated, microns)
+    holes = np.isnan(
+        light[:, peak]
+    )  # unless the star is wide, its neighbours do not tell what a pixel of its peak held
+    known = ~((holes & saturated).any(axis=1) | (holes.mean(axis=1) > (_FEW_HOLES if usual.fwhm > _WIDE_STAR else 0)))
     dark, light = -filled(white_image(light)), filled(light)
     if dark[trough := brightest(dark)] > 0.2 * usual.peak:  # a star in a sky that `reduce` subtracted
         radius = min(radius, np.hypot(trough[1] - x, trough[0] - y) / 2)
@@ -68,7 +77,6 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
         return light[:, inside].sum(axis=1, dtype=float), covariance
 
     total, covariance = within(distance <= radius)
-    known = ~np.isnan(frame.values[:, distance <= _PEAK * usual.fwhm]).any(axis=1)  # the peak cannot be guessed
     if (known := known & (covariance.diagonal() > 0)).sum() >= _FEW and radius > _CORE * usual.fwhm:
         total, covariance = _scaled_core(microns, known, total, covariance, *within(distance <= _CORE * usual.fwhm))
     total[~known] = np.nan
@@ -76,6 +84,20 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
     cloud = passed, 0.0 if passed == 1 else star.transparency_error / passed
     sky_share = float(frame.sky_share.mean())
     return Counts(total / passed, covariance / passed**2, sky_share, place, radius, usual.fwhm, profile, *cloud)
+
+
+def _mended(peak: np.ndarray, saturated: np.ndarray, microns: np.ndarray) -> np.ndarray:
+    """(bin, lenslet), in which a lost voxel has the share of the star's light that its lenslet has in the nearest bins."""
+    lost = np.isnan(peak)
+    usable = lost.mean(axis=1) < 2 * _FEW_HOLES
+    light = peak[:, ~lost[usable].any(axis=0)].sum(axis=1)  # of the lenslets that are whole
+    mended = peak.copy()
+    for lenslet in np.flatnonzero(lost[usable].any(axis=0)):
+        known, wanted = usable & ~lost[:, lenslet] & (light > 0), usable & lost[:, lenslet] & ~saturated[:, lenslet]
+        if known.sum() > wanted.sum():
+            share = np.interp(microns[wanted], microns[known], peak[known, lenslet] / light[known])
+            mended[wanted, lenslet] = share * light[wanted]
+    return mended
 
 
 def _scaled_core(

@@ -24,7 +24,8 @@ _CORE = 1.2  # the radius, in FWHM, beyond which a star in the open has under a 
 _RINGS = 2.2  # the radius, in FWHM, that holds a source's first bright ring
 _SPECKLED = 0.3  # of the peak: light this bright outside the two brightest cores is no star's wing
 _SPECKLES_ACROSS = 28  # a halo's FWHM over the σ of a smoothing that leaves its speckles
-_LONE, _HALO = 2.3, 2.7  # a peak that far outshines its opposite is a companion only in a halo so many times as wide
+_HALO = 2.7  # FWHM: light that is no wider, about a peak no further from its opposite, may be a double star's
+_LONE = 2.3  # times its opposite, from which that peak is the primary, and no speckle
 _DAZZLING = 40  # times the speckles' peak, from which a companion's own wings hide their symmetry
 _SPECKLE_AREA = 20  # samples that differ from their opposites together, since a smoothed speckle covers so many
 _SYMMETRIC = 0.75  # the correlation with its own half turn that such light has if it is a masked star's
@@ -190,11 +191,9 @@ def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple
     offsets, place, error = grid[:, np.hypot(*grid) <= radius], np.array([y, x], float), np.nan
     images = (smooth, *np.gradient(smooth))
     for _ in range(6):  # Gauss-Newton
-        here, opposite = (
-            np.array([ndimage.map_coordinates(each, place[:, None] + side, order=1, cval=np.nan) for each in images])
-            for side in (offsets, -offsets)
-        )
-        change = here - opposite
+        both = place[:, None, None] + np.stack([offsets, -offsets], axis=1)
+        seen = np.array([ndimage.map_coordinates(each, both, order=1, cval=np.nan) for each in images])
+        change = seen[:, 0] - seen[:, 1]
         change = change[:, np.isfinite(change[0])]
         if change.shape[1] < 8 or not change[0].any():
             break
@@ -202,8 +201,11 @@ def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple
         usual = max(robust.MAD_TO_SIGMA * np.median(np.abs(difference)), 1e-3 * np.abs(difference).max())
         weight = 1 / (1 + (difference / (2 * usual)) ** 2)  # a companion has no opposite
         inverse = np.linalg.pinv((weight * slopes) @ slopes.T)
-        place -= np.clip(inverse @ (weight * slopes) @ difference, -1, 1)
+        move = np.clip(inverse @ (weight * slopes) @ difference, -1, 1)
+        place -= move
         error = usual * np.sqrt(np.trace(inverse) / 2 * _SPECKLE_AREA)
+        if np.abs(move).max() < error / 5:
+            break
     return place[1], place[0], error
 
 
@@ -227,8 +229,8 @@ def _is_speckled(smooth: np.ndarray, peak: Spot, centre: Spot) -> bool:
     for x, y in pair:
         rest &= distances(smooth.shape, x, y) > _CORE * width
     bright = np.minimum(smooth, turned)[rest].max(initial=0) > _SPECKLED * centre.peak
-    lone = peak.peak > _LONE * centre.peak and centre.fwhm < _HALO * peak.fwhm  # the primary of a double in poor seeing
-    if not bright or lone or peak.peak > _DAZZLING * centre.peak:
+    double = centre.fwhm < _HALO * peak.fwhm and apart < _HALO * peak.fwhm  # in poor seeing its halo is bright too
+    if not bright or peak.peak > (_LONE if double else _DAZZLING) * centre.peak:
         return False
     return bool(np.corrcoef(*np.minimum([smooth[rest], turned[rest]], centre.peak))[0, 1] > _SYMMETRIC)
 
@@ -253,8 +255,9 @@ def along_wavelength(planes: np.ndarray, wavelength: np.ndarray, white: Spot) ->
     """
     top, left = (max(round(at - 4 * white.fwhm), 0) for at in (white.y, white.x))
     side, found = round(8 * white.fwhm) + 2, []
+    bands = _BANDS // 2 if white.masked else _BANDS  # speckles place it less well
     near = planes[:, top : top + side, left : left + side]
-    for band in np.array_split(np.arange(len(planes)), min(_BANDS, len(planes))) if len(planes) > 2 else ():
+    for band in np.array_split(np.arange(len(planes)), min(bands, len(planes))) if len(planes) > 2 else ():
         image = white_image(near[band])
         noise, light = pixel_noise(image), filled(image).astype(float)
         if not light.max() > _BAND_CONTRAST * noise:

@@ -259,7 +259,6 @@ def test_products_on_other_grids_are_not_joined(tmp_path):
     products.write_exposure(tmp_path, "wide", {"optimal": cube(grid=(7, 11))}, {})
     for kind, mode, cause in (
         ("chi2", None, "mode"),
-        ("chi2", "LowRes-L", "wavelength bins"),
         ("optimal", "LowRes-L", "shape"),
     ):
         with pytest.raises(InputError, match=f"differ in .*{cause}"):

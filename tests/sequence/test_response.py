@@ -172,3 +172,23 @@ def test_a_blank_does_not_change_which_column_is_the_flux(form, tmp_path):
     np.testing.assert_allclose(
         true_spectrum(tmp_path / "star", LOW, HIGH), true_spectrum(standard_table(), LOW, HIGH), 1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "setup", [{}, {"mode": "Imager", "edges": np.array([3.43, 4.13]), "grid": (90, 90)}], ids=["cube", "image"]
+)
+@pytest.mark.parametrize("saturated", [False, True])
+def test_a_bad_voxel_in_the_standards_peak_is_mended_unless_it_is_saturated(setup, saturated):
+    observer = Observer(noise=0.02, **setup)
+    observer.take("standard", sky=0, fwhm=12 if setup else 3)
+    cubes, (x, y) = observer.dataset(), observer.middle.astype(int)
+    whole = sd.measure_response(cubes, standard_table()).response.values
+    cubes.dq.values.reshape(-1, *observer.grid)[:2, y, x + 1] = flags.DO_NOT_USE | flags.SATURATED * saturated
+    response = sd.measure_response(cubes, standard_table()).response
+    if saturated and setup:
+        with pytest.raises(sd.InputError, match="has no bin with usable light"):
+            response.compute()
+    else:
+        np.testing.assert_allclose(
+            response, np.where(saturated & (np.arange(len(whole)) < 2), np.nan, whole), rtol=0.002
+        )
