@@ -13,7 +13,7 @@ from .speckles import Field, Filter, Stack
 _ROUNDS = 12
 _NUDGE = 0.02  # FWHM, by which a place is moved to find a derivative
 _STRIDE = 0.3  # FWHM, the longest step of a place in one round
-_SETTLED = 0.005  # the step in FWHM, and the relative change of flux, at which a fit is done
+SETTLED = 0.005  # the step in FWHM, and the relative change of flux, at which a fit is done
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def fit(stack: Stack, field: Field, sources: list[Source], rounds: int = _ROUNDS
             brighter = np.abs((sources[number].flux - old.flux).sum()) / np.abs(sources[number].flux).sum()
             change = max(change, brighter, abs(sources[number].place - old.place) / field.fwhm)
         speckle_filter = Filter(stack, field, without(stack, sources))
-        if change < _SETTLED:
+        if change < SETTLED:
             break
     return sources, speckle_filter
 

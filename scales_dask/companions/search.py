@@ -14,6 +14,7 @@ _PROMISING = 4.0  # σ. Such a candidate stays while the search goes on, since a
 _PATIENCE = 2  # candidates in a row that are not promising, after which the search ends
 _TRIAL_ROUNDS = 4
 _SAME = 0.75  # FWHM, within which two places are one source
+_MODEL_ERROR, _FIRST_RING = 0.02, 1.5  # of a source's peak, by which its model may miss within so many FWHM of it
 _PROBE_SETS, _PROBE_GAP = 6, 2.0  # sets of faint false sources, and the FWHM between the radii of one set
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # a turn that keeps the sources of a set apart
 
@@ -27,6 +28,15 @@ class Outcome:
         self.map = np.zeros(drawn.shape)
         self.map[drawn] = speckle_filter.evidence(speckle_filter.cube, field.places[drawn])
         self.noise = RingNoise(field, self.map)
+        self._peaks = {each.place: self.signal(each, np.array([each.place]))[0] for each in sources}
+
+    def leftovers(self, places: np.ndarray) -> np.ndarray:
+        """The error at these places from what the models of sources elsewhere leave, which falls as their wings do."""
+        squares = np.zeros(places.shape)
+        for place, peak in self._peaks.items():
+            distance = np.abs(places - place) / (_FIRST_RING * self.filter.field.fwhm)
+            squares += (distance > 0) * (_MODEL_ERROR * peak / (1 + distance**3)) ** 2
+        return np.sqrt(squares)
 
     def signal(self, source: Source, places: np.ndarray) -> np.ndarray:
         """The evidence that a source's model gives at these places."""
@@ -36,8 +46,8 @@ class Outcome:
     def sigma(self, source: Source, kept: float) -> float:
         """A source's significance, if the filter keeps this share of its signal when it is left in the frames."""
         place = np.array([source.place])
-        evidence = kept * self.signal(source, place) + self.filter.evidence(self.filter.cube, place)
-        return float(self.noise.sigma(evidence, place)[0])
+        evidence = kept * self._peaks[source.place] + self.filter.evidence(self.filter.cube, place)
+        return float(self.noise.sigma(evidence, place, self.leftovers(place))[0])
 
     def best_place(self, tried: list[complex]) -> complex | None:
         """The highest peak, for its ring, that is no place that was tried."""
@@ -45,7 +55,7 @@ class Outcome:
         peaks = field.searched & (self.map == ndimage.maximum_filter(self.map, 3))
         for place in tried:
             peaks &= np.abs(field.places - place) > _SAME * field.fwhm
-        student = self.noise.student(self.map[peaks], field.places[peaks])
+        student = self.noise.student(self.map[peaks], field.places[peaks], self.leftovers(field.places[peaks]))
         return complex(field.places[peaks][np.nanargmax(student)]) if np.isfinite(student).any() else None
 
 
@@ -114,7 +124,8 @@ class Found:
             evidence[core] += self.throughput.kept(source.place) * outcome.signal(source, field.places[core]).clip(0)
             judged_at[core] = source.place  # or the fall of the noise with radius would move its peak outward
         sigma = np.full(evidence.shape, np.nan)
-        sigma[field.searched] = outcome.noise.sigma(evidence[field.searched], judged_at[field.searched])
+        places = judged_at[field.searched]
+        sigma[field.searched] = outcome.noise.sigma(evidence[field.searched], places, outcome.leftovers(places))
         return sigma
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:

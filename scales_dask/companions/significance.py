@@ -39,21 +39,22 @@ class RingNoise:
         ring, turn = (np.abs(places) - self.radii[0]) / _STEP, np.angle(places) / (2 * np.pi) % 1 * self._turns
         return ndimage.map_coordinates(np.c_[table, table[:, :1]], [ring, turn], order=1, mode="nearest")
 
-    def student(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Student's t of values at these places; NaN where the ring has too few samples."""
-        scatter = np.where(self._at(self._samples, places) >= _FEWEST, self._at(self._scatter, places), 0)
+    def student(self, values: np.ndarray, places: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
+        """Student's t of values at these places, which may have `errors` of their own. NaN in too short a ring."""
+        scatter = np.hypot(self._at(self._scatter, places), errors) * (self._at(self._samples, places) >= _FEWEST)
         excess = values - self._at(self._mean, places)
         return np.divide(excess, scatter, out=np.full(excess.shape, np.nan), where=scatter > 0)
 
-    def sigma(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def sigma(self, values: np.ndarray, places: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
         """The Gaussian σ with the same chance of a false alarm."""
-        student = self.student(values, places)
+        student = self.student(values, places, errors)
         log_chance = stats.t.logsf(np.abs(student), self._at(self._samples, places) - 1)
         return -np.sign(student) * special.ndtri_exp(np.maximum(log_chance, -700))  # a smaller chance underflows
 
     def thresholds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The radii of the rings that can judge, and the value that reaches THRESHOLD at a typical place in each."""
+        """The radii of the rings that can judge, and the signal that reaches THRESHOLD half of the time in each."""
         rings = np.flatnonzero(self.known.any(axis=1))
         samples = np.array([np.median(self._samples[ring, self.known[ring]]) for ring in rings])
         scatter = np.array([np.median(self._scatter[ring, self.known[ring]]) for ring in rings])
-        return self.radii[rings], scatter * stats.t.isf(stats.norm.sf(THRESHOLD), samples - 1)
+        student = stats.t.isf(stats.norm.sf(THRESHOLD), samples - 1)
+        return self.radii[rings], scatter * np.sqrt(student**2 - 2)  # a fit of the place adds 2 to t², on average

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, ndimage
 
-from .fit import Estimator, Source
+from .fit import SETTLED, Estimator, Source
 from .search import Found
 from .speckles import Field, Stack
 
@@ -82,7 +82,8 @@ def measure(stack: Stack, bands: Bands, found: Found) -> list[Measurement]:
         of_bands, of_place = np.split(errors, [len(source.flux)])
         spectra = joined(empty[number] / units[:, number, number, None], of_bands)
         scale = _error_scale(found, source, ring)
-        outward, sideways = (np.nan, np.nan) if source.fixed else np.sqrt(np.mean((scale * of_place) ** 2, axis=1))
+        variance = np.mean((scale * of_place) ** 2, axis=1) + (SETTLED * field.fwhm) ** 2
+        outward, sideways = (np.nan, np.nan) if source.fixed else np.sqrt(variance)
         covariance = smooth_covariance(scale * spectra, bands.variance)
         measurements.append(Measurement(joined(alone[:, number, 0], source.flux), covariance, outward, sideways))
     return measurements

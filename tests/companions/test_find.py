@@ -161,6 +161,18 @@ def test_cosmic_rays_dead_lenslets_and_a_saturated_core_make_no_source(observer)
     check(sd.find_companions(target, observer.dataset("unmasked"), psf_scale=10), observer)
 
 
+def test_a_bright_companion_of_a_dithered_star_with_no_mask_and_an_exposure_that_is_lost():
+    observer, planet = Speckled(), Planet(0.22, 77, 0.01)
+    observer.look("unmasked", masked=False, brighter=1.0)
+    for angle in np.linspace(0, 90, 8):
+        observer.look("target", [planet], angle, masked=False, offset=observer.random.uniform(-3, 3, 2))
+    target = observer.dataset("target")
+    target.dq[5] = flags.DO_NOT_USE
+    with pytest.warns(UserWarning, match="e0006: .* is left out"):
+        found = sd.find_companions(target, observer.dataset("unmasked"), psf_scale=10)
+    check(found, observer, planet, tolerance=0.03)
+
+
 def test_a_known_place_is_measured_and_the_masks_throughput_divides(found, observer, response):
     mask = Table({"radius": [0, 400] * u.mas, "passed": [0.0, 1.0]})
     target, standard = observer.dataset("target"), observer.dataset("calibrator")

@@ -1,8 +1,10 @@
 """The limits, the false alarms and the errors mean what they say, over many sequences with sources put in."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 from scales_dask.companions.geometry import shifted
 from scales_dask.companions.significance import RingNoise
@@ -59,6 +61,12 @@ def test_a_faint_planet_is_found_beside_two_bright_ones_in_one_ring():
         assert found.outcome.sources[nearest].place == pytest.approx(place_of(planet), abs=0.15)
         truth = planet.contrasts(stack.wavelength, (3.0, 4.0))
         np.testing.assert_allclose(measured[nearest].flux, truth, rtol=0.03, atol=3e-5)
+
+
+def test_what_a_bright_companions_model_leaves_is_no_companion():
+    stack = stack_of(2, [Planet(0.2, 77, 0.02)], noise=1e-7)
+    blurred = 0.85 * stack.psf + 0.15 * ndimage.gaussian_filter(stack.psf, (0, 1.5, 1.5))  # as in worse seeing
+    assert len(searched(replace(stack, psf=blurred))[1]) == 1
 
 
 def test_sigma_is_students_t_of_a_rings_few_samples():
