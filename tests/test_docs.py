@@ -15,7 +15,7 @@ from astropy.io import fits
 import scales_dask as sd
 from scales_dask.core.corrections import CORRECTIONS
 from scales_dask.simulate import Detector, Night
-from scales_dask.simulate.sequence import write_sequence
+from scales_dask.simulate.high_contrast import write_search
 from tests.calibration.test_drp import LOSS, write_references
 from tests.manual import ROOT, examples
 
@@ -59,14 +59,16 @@ def test_the_python_pages_examples(follow, night):
 
 
 def test_the_tutorial_finds_the_planet_and_its_flux(follow):
-    sequence = write_sequence("raw", "standard.ecsv", size=384)  # what the first two commands leave, but smaller
+    search = write_search("raw", "standard.ecsv", size=384)  # what the first two commands leave, but smaller
     names = follow("docs/guide.md", start=2)
-    cube, flux = names["cube"], names["flux"]
-    assert (names["x"] - names["middle"], names["y"] - names["middle"]) == sequence.planet_offset
-    truth = sequence.planet(cube.wavelength_low.values, cube.wavelength_high.values)
-    assert np.nanmedian(flux / truth) == pytest.approx(1, abs=0.05)
-    assert np.nansum(flux) > 20 * np.sqrt(np.nansum(names["covariance"]))
-    np.testing.assert_allclose(xr.open_dataset("star.fits", engine="scales").flux, cube.flux, rtol=1e-4, atol=1e-8)
+    planet, flux, covariance = names["planet"], names["flux"], names["covariance"]
+    assert float(planet.companion_separation) == pytest.approx(search.planet.separation, abs=0.006)
+    assert float(planet.companion_angle) == pytest.approx(search.planet.angle, abs=3)
+    truth = search.planet_flux(planet.wavelength_low.values, planet.wavelength_high.values)[names["known"]]
+    assert abs(np.sum(flux - truth)) < 3 * np.sqrt(covariance.sum()) < 0.5 * truth.sum()
+    np.testing.assert_allclose(fits.getdata("found.fits", "COMPANIONS")["FLUX"], [planet.companion_flux], rtol=1e-3)
+    star = xr.open_dataset("star.fits", engine="scales")
+    np.testing.assert_allclose(star.flux, names["cube"].flux, rtol=1e-4, atol=1e-8)
 
 
 def test_a_real_night(follow, night):

@@ -1,58 +1,38 @@
-"""The demo's picture: one exposure, the combined cube, and the planet's spectrum beside the one that was put in."""
+"""The demo's picture: one exposure, and what the search found, with the spectrum that was put in."""
 
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from astropy.io import fits
-from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..sequence.spectrum import spectrum
-from .scenes import Scene
-from .sequence import Sequence
-
-_MARK = "#5fd7ff"
-_RADIUS = 2  # lenslets
+from ..companions.picture import draw_limits, draw_map, draw_spectra
+from .high_contrast import Search
 
 
-def draw_demo(sequence: Sequence, out: Path, cube: xr.Dataset, png: Path) -> Path:
-    """Draw a sequence that was reduced into `out` and combined into this cube."""
-    rate = fits.getdata(out / f"{cube['member'].values[0]}_L1.fits")
-    figure = Figure(figsize=(13, 4.2), layout="constrained")
-    detector, sky, plot = figure.subplots(1, 3, width_ratios=(1, 1, 1.1))
+def draw_demo(search: Search, out: Path, found: xr.Dataset, png: Path) -> Path:
+    """Draw a night that was reduced into `out`, and searched with this result."""
+    name, figure = found["member"].values[found.sizes["member"] // 2], Figure(figsize=(12, 7.6), layout="constrained")
+    panels = figure.subplot_mosaic("AABBCC;DDDEEE", height_ratios=(1, 0.95))
+    detector, exposure, significance, limits, spectra = (panels[letter] for letter in "ABCDE")
+    rate, cube = fits.getdata(out / f"{name}_L1.fits"), fits.getdata(out / f"{name}_chi_L2.fits")
     shown = detector.imshow(rate, origin="lower", cmap="magma", norm=PowerNorm(0.6, 0, np.nanpercentile(rate, 99.9)))
     detector.set(title="1. One exposure's spectra", xlabel="x (pixel)", ylabel="y (pixel)")
     figure.colorbar(shown, label="DN/s", shrink=0.8)
-    _draw_sky(sky, cube, sequence.scene)
+    plane = len(cube) // 2
+    figure.colorbar(exposure.imshow(cube[plane], origin="lower", cmap="magma"), label="DN/s", shrink=0.8)
+    title = f"2. Its speckles at {float(found['wavelength'][plane]):.1f} µm"
+    exposure.set(title=title, xlabel="x (lenslet)", ylabel="y (lenslet)")
 
-    flux, error = (1000 * each for each in planet_spectrum(cube, *sequence.planet_offset))
-    truth = 1000 * sequence.planet(cube["wavelength_low"].values, cube["wavelength_high"].values)
-    plot.plot(cube["wavelength"], truth, color="0.6", label="put in")
-    plot.errorbar(cube["wavelength"], flux, error, fmt="o", markersize=4, label="measured")
-    plot.set(title="3. The planet's spectrum", xlabel="wavelength (µm)", ylabel="mJy", ylim=(0, 1.3 * truth.max()))
-    plot.legend(loc="lower right", frameon=False)
-    figure.savefig(png, dpi=90)
+    draw_map(significance, found)
+    draw_limits(limits, found)
+    truth = 1000 * search.planet_flux(found["wavelength_low"].values, found["wavelength_high"].values)
+    spectra.plot(found["wavelength"], truth, color="0.6", label="put in")
+    draw_spectra(spectra, found)
+    significance.set(title=f"3. The planet, in {found.sizes['member']} exposures")
+    limits.set(title="4. The 5σ limit")
+    spectra.set(title="5. The planet's spectrum", ylim=(0, 1.5 * truth.max()))
+    figure.savefig(png, dpi=85)
     return png
-
-
-def planet_spectrum(cube: xr.Dataset, dx: int, dy: int) -> tuple[np.ndarray, np.ndarray]:
-    """The whole flux and its error. The opposite place has the halo, and the star shows what an aperture holds."""
-    middle = cube.sizes["lens_x"] // 2
-    planet, halo = (spectrum(cube, middle + sign * dx, middle + sign * dy, _RADIUS) for sign in (1, -1))
-    core, whole = (spectrum(cube, middle, middle, radius).flux for radius in (_RADIUS, float(cube["aperture"])))
-    share = (core + planet.flux - halo.flux) / whole  # the wide aperture has the planet in it too
-    return ((planet.flux - halo.flux) / share).values, (np.sqrt(planet.variance + halo.variance) / share).values
-
-
-def _draw_sky(axes: Axes, cube: xr.Dataset, scene: Scene) -> None:
-    image = 1000 * cube["flux"].where(cube["count"] > cube["count"].max() / 2).mean("wavelength").values
-    half = len(image) * float(cube["plate_scale"]) / 2
-    norm = PowerNorm(0.4, 0, np.nanmax(image))
-    shown = axes.imshow(image, origin="lower", cmap="magma", norm=norm, extent=(half, -half, -half, half))
-    axes.set(title="2. The combined cube, averaged", xlabel="east (arcsec)", ylabel="north (arcsec)", facecolor="black")
-    axes.figure.colorbar(shown, label="mJy in a spaxel", shrink=0.8)
-    arrow, (x, y) = {"arrowstyle": "->", "color": _MARK, "shrinkB": 16}, scene.planet_offset
-    for name, place, label in (("star", (0, 0), (0.75, 0.1)), ("planet", (-x, y), (0.1, 0.9))):
-        axes.annotate(name, place, label, textcoords="axes fraction", color=_MARK, fontsize=14, arrowprops=arrow)

@@ -195,10 +195,11 @@ def test_export_lists_what_it_wrote(reduced, command, tmp_path):
 
 
 def test_the_demo_says_where_to_look(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "SIZE", 256)
+    monkeypatch.setattr(demo, "SIZE", 384)
     result = command("demo", tmp_path / "demo")
     assert result.status == 0
-    cube, picture, report, page = result.out.splitlines()[-4:]
+    planet, _, cube, picture, report, page = result.out.splitlines()[-6:]
+    assert planet.startswith("Companion 1")
     assert xr.open_dataset(cube.split()[-1], engine="scales").flux.units == "Jy"
     assert Image.open(picture.split()[-1]).width > 400
     assert str(tmp_path / "demo/out/report.html") in report

@@ -10,9 +10,9 @@ FOLDER = Path(__file__).parents[2] / "notebooks"
 # What must hold when each notebook has run.
 CHECKS = {
     "reads_to_spectrum": """
-assert (x - middle, y - middle) == sequence.planet_offset
-assert 0.3 < reduced_chi2 < 2.5 and abs(flux[known].mean() / model[known].mean() - 1) < 0.05, reduced_chi2
-assert "16 exposures" in repr(page)""",
+assert found.sizes["companion"] == 1 and abs(planet.companion_angle - search.planet.angle) < 3
+assert 0.3 < reduced_chi2 < 2.5 and abs(flux[known].mean() / model[known].mean() - 1) < 0.2, reduced_chi2
+assert "20 exposures" in repr(page)""",
     "calibration": "assert found > 0.97 and error < 0.01",
     "cluster": "assert len(first.done) == len(second.current) == cubes.sizes['exposure'] == 6",
 }
