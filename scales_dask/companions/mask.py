@@ -6,7 +6,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from ..core.errors import InputError
 from ..io import files
@@ -33,8 +33,8 @@ def mask_throughput(table: Any) -> Callable[[np.ndarray], np.ndarray]:
         )
     ((axis, unit),) = units.items()
     (other,) = set(table.colnames) - {axis}
-    arcsec, passed = (np.array(np.ma.filled(np.ma.array(table[name], float), np.nan)) for name in (axis, other))
-    arcsec *= unit.to(u.arcsec)
+    arcsec = _numbers(table[axis]) * unit.to(u.arcsec)
+    passed = _numbers(table[other])
     known = np.isfinite(arcsec) & np.isfinite(passed)
     arcsec, passed = arcsec[known], passed[known]
     if len(set(arcsec)) < max(len(arcsec), 2) or arcsec.min() < 0:
@@ -56,3 +56,8 @@ def _angle_unit(table: Table, name: str) -> Any:
     if stated is not None and stated.is_equivalent(u.arcsec):
         return stated
     return _UNITS.get((re.findall("[a-z]+", name.lower()) or [""])[-1])
+
+
+def _numbers(column: Column) -> np.ndarray:
+    """A table's column, with NaN for its blanks."""
+    return np.array(np.ma.filled(np.ma.array(column, float), np.nan))

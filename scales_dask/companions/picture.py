@@ -35,7 +35,7 @@ def draw_map(axes: Axes, found: xr.Dataset) -> None:
         "vmin": -2,
         "vmax": np.clip(np.nanmax(sigma), THRESHOLD, 3 * THRESHOLD),
     }
-    shown = axes.imshow(sigma, extent=(edge, -edge, -edge, edge), **style)  # type: ignore[arg-type]
+    shown = axes.imshow(sigma, extent=(edge, -edge, -edge, edge), **style)
     axes.figure.colorbar(shown, label="σ", shrink=0.8)
     axes.plot(0, 0, "*", color="white", markersize=10)
     places = found["companion_separation"].values * np.exp(1j * np.radians(found["companion_angle"].values))

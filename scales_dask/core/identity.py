@@ -11,17 +11,17 @@ from .errors import InputError
 VERSIONS = {
     "references": 1,
     "bias": 1,
-    "response": 1,
-    "noise": 1,
-    "dark": 2,
-    "flat": 1,
-    "slope": 1,
-    "optics": 2,
+    "response": 2,
+    "noise": 2,
+    "dark": 3,
+    "flat": 2,
+    "slope": 2,
+    "optics": 3,
     "scan": 1,
     "shift": 1,
-    "lensflat": 1,
-    "optimal": 2,
-    "chi2": 2,
+    "lensflat": 2,
+    "optimal": 3,
+    "chi2": 3,
 }
 
 

@@ -85,7 +85,7 @@ class Traces:
     @property
     def first_in_band(self) -> int:
         """How many of the tables' bins are guards before the band's first."""
-        return self.bins.guards[self.order][0]
+        return list(self.bins.guards)[self.order][0]
 
     @property
     def lags(self) -> int:
@@ -188,7 +188,7 @@ def _tabulate(optics: Optics, bins: Bins) -> Traces:
     dx, dy = ((edge[:, -1] - edge[:, 0]).mean() for edge in (edge_x, edge_y))
     across = np.array([dy, -dx], float) / np.hypot(dx, dy)
     # Guards touch the next trace's, but what passes between them dies out long before a trace's other end.
-    first = bins.guards[order][0]
+    first = list(bins.guards)[order][0]
     in_band = np.s_[:, first : first + len(bins.edges)]
     links = couple(np.ascontiguousarray(edge_x[in_band]), np.ascontiguousarray(edge_y[in_band]), optics, across[0])
     lengths = np.hypot(*spans).mean(axis=0)

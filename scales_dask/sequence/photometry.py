@@ -57,10 +57,9 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
     peak = distance <= _PEAK * usual.fwhm
     saturated = frame.dq[:, peak] & flags.SATURATED > 0
     light[:, peak] = _mended(light[:, peak], saturated, microns)
-    holes = np.isnan(
-        light[:, peak]
-    )  # unless the star is wide, its neighbours do not tell what a pixel of its peak held
-    known = ~((holes & saturated).any(axis=1) | (holes.mean(axis=1) > (_FEW_HOLES if usual.fwhm > _WIDE_STAR else 0)))
+    # Unless the star is wide, its neighbours do not tell what a pixel of its peak held.
+    holes, may_lack = np.isnan(light[:, peak]), _FEW_HOLES if usual.fwhm > _WIDE_STAR else 0
+    known = ~(holes & saturated).any(axis=1) & (holes.mean(axis=1) <= may_lack)
     dark, light = -filled(white_image(light)), filled(light)
     if dark[trough := brightest(dark)] > 0.2 * usual.peak:  # a star in a sky that `reduce` subtracted
         radius = min(radius, np.hypot(trough[1] - x, trough[0] - y) / 2)
@@ -87,7 +86,7 @@ def count_light(frame: Frame, microns: np.ndarray, usual: Spot | None, star: Pla
 
 
 def _mended(peak: np.ndarray, saturated: np.ndarray, microns: np.ndarray) -> np.ndarray:
-    """(bin, lenslet), in which a lost voxel has the share of the star's light that its lenslet has in the nearest bins."""
+    """The peak (bin, lenslet). A lost voxel gets the share of the light that its lenslet has in the nearest bins."""
     lost = np.isnan(peak)
     usable = lost.mean(axis=1) < 2 * _FEW_HOLES
     light = peak[:, ~lost[usable].any(axis=0)].sum(axis=1)  # of the lenslets that are whole
