@@ -1,4 +1,8 @@
-"""The search for companions in a stack: one at a time, each in what the others leave."""
+"""The search for companions in a stack: one at a time, each in what the others leave.
+
+Candidates that end under the threshold are put back. The map shows each source's core without the dark lobes that the
+filter gives it. No model of a source is perfect, so a share of its peak is added to the noise beside it.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,7 @@
-"""Charge migration: a full pixel sheds charge into its eight neighbours, so they lose the reads that it loses."""
+"""Charge migration: a full pixel sheds charge into its eight neighbours, so they lose the reads that it loses.
+
+A pixel that is only stuck high holds no charge, and costs its neighbours nothing.
+"""
 
 import numpy as np
 

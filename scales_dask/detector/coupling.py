@@ -1,6 +1,10 @@
 """Interpixel capacitance: a share of each pixel's signal is seen in its neighbours.
 
 Slopes keep that blur, which the psflet holds too. Only a cosmic ray's share is taken out of its neighbours' reads.
+
+There is one share α along x, one along y and one at the corners. A jump J adds α·J to a neighbour's later reads. That
+is subtracted and the neighbour is fitted again, unless its rate follows the seeing. The calibration also uses the
+shares: it multiplies the photon-transfer gain by (1 + Σα²) / (1 + Σα)², and divides the saturation level by 1 + Σα.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,12 @@
-"""Reads to slopes: for each exposure one task for the whole ramp, one for each tile, and one for each band of rows."""
+"""Reads to slopes: for each exposure one task for the whole ramp, one for each tile, and one for each band of rows.
+
+A tile is all reads and columns of one chunk's rows. A band needs its own tiles and those beside it, where the fill
+looks, so a slice costs little. The imager's stripes are the exception, since they need the whole frame. The result is
+the same for any chunks of the reads.
+
+Memory does not grow with a ramp's length if the array comes straight from `open_reads`, since each task then reads its
+own pixels. Any other dask array has a whole exposure in memory until its offsets are measured.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -73,7 +81,7 @@ def fit_ramps(
     xarray.Dataset
         `rate` in DN/s, its `variance`, and the flags `dq`, on (..., y, x), in chunks of 128 rows. A pixel with fewer
         than two unsaturated reads is NaN. The reads' coordinates are kept, and each exposure's `applied`, `missing`,
-        `corrections`, `thresholds`, `verdict`, `verdict_reasons`, `gain`, `stripe_covariance_2` and
+        `corrections`, `thresholds`, `verdict`, `verdict_reasons`, `findings`, `gain`, `stripe_covariance_2` and
         `stripe_covariance_20` are added.
 
     Raises

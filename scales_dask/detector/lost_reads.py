@@ -2,6 +2,14 @@
 
 The frame's edges show which rows and channels of a read hold no fresh noise. A few rows across the frame, the probe,
 show which reads break the steady rise.
+
+- A filler or a copy of the read before costs those rows, or that channel, of that read.
+- A single pixel at 0 is left out if the frame has a pedestal, and the pixel's other reads are not 0.
+- A reset in the ramp, or a read that is missing, doubled or out of order, makes the probe's step odd. That read is left
+  out. So is a first read that is the reset frame or an older one, whose step is under HALVED or over DOUBLED.
+- A channel that gathers nothing is left out if its neighbours are lit up to its edges.
+
+The file fails if all its reads are the same, if its counts fall, or if no two reads in a row are good.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,10 @@
 """The difference between odd and even columns, which changes from row to row.
 
 What all channels share is taken from the side columns in each read. The rest is measured in the slope itself.
+
+With L and R the half differences of odd and even columns on the left and the right, and M their mean, the shared part
+is M · ⟨LR⟩ / ⟨M²⟩. It is taken only if the two sides clearly agree. A channel's own part is Σw(−1)ˣf / (Σw + 1/V),
+where f is the row after _FILTER, w are its weights, and V is the pattern's variance in the unlit frames.
 """
 
 from math import sqrt

@@ -1,4 +1,9 @@
-"""What the reference pixels tell about each read: the channels' offsets, the 1/f noise of the rows, and the pickup."""
+"""What the reference pixels tell about each read: the channels' offsets, the 1/f noise of the rows, and the pickup.
+
+The side pixels give one value a row. Its filter comes from the power spectrum, averaged over the reads. The top quarter
+of that gives the white floor, and a power law below the first crossing of the floor gives the signal. The filter's gain
+is signal / (signal + floor).
+"""
 
 from typing import NamedTuple
 

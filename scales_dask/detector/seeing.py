@@ -2,6 +2,11 @@
 
 Where the ramps of several bright pixels are not straight, each is compared with the median light curve of
 its 5 × 5 box. Its rate is then its mean over the ramp, so that neighbours weight the reads alike.
+
+If the peers have the median share cₖ of their light in interval k, the pixel's differences should be dₖ = A·cₖ, with A
+from its other differences. One is a jump if it misses that by the jump's threshold, in an error that includes the
+peers' scatter and a share of the light's change. Where the peers' ramps are nearly straight, this can only excuse a
+jump that they share. A mean is slightly noisier than the best fit to a steady ramp.
 """
 
 from typing import Any

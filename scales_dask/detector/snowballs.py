@@ -7,6 +7,10 @@ So the ramp is looked at coarsely, in cells. A cell is the mean of CELL pixels i
 step in each interval is its difference between two reads, less its median difference. A box of cells holds an event if
 its mean step is significant, is far greater than in the other intervals, and is more than a change of the light could
 make. The pixels in a disc around the event then lose one read, which parts their ramps at the step.
+
+Pixels near the core also get the flag JUMP. A frame needs 54 pixels a side to be searched. A ramp of over MOST_READS is
+sampled, and so loses more than one read. The whole disc shares the error of its channel's offset, which a lost middle
+read doubles.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,9 @@
 The steps between neighbouring rows, averaged where the scene is plain, add up to a profile of stripes and scene.
 The calibration knows the stripes' power at each frequency, and only that share of the profile's is taken. So what
 is removed is never stronger than the stripes, and least where a star's halo or a nebula has the power.
+
+With S the stripes' power and P the profile's own, that share is S / max(P, S). The channels' offsets come from the
+steps at their edges. The variance falls by what is removed, to no less than a quarter.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""The wavelength bins of a cube, and the guard bins that take up the light beyond its band."""
+"""The wavelength bins of a cube, and the guard bins that take up the light beyond its band.
+
+By default a bin is 2 pixels of trace, or up to 2.25 for broad spots, and more for spots over 3.5 pixels wide. Guard
+bins reach as far as the passband does, but not into the next trace, so a filter with sharp edges gets none.
+"""
 
 from dataclasses import dataclass, replace
 

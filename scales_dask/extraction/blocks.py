@@ -1,4 +1,10 @@
-"""Blocks of lenslets, each fitted with its halo as one task, and the chunks of the cube that they fill."""
+"""Blocks of lenslets, each fitted with its halo as one task, and the chunks of the cube that they fill.
+
+The halo is every lenslet that passes the block more than INFLUENCE of its flux, through any chain of traces that share
+pixels. In low resolution a χ² block is about 50 rows by 20 columns. The optimal fit is far quicker, so its block is a
+whole row of those. In medium resolution a block is traces that lie side by side on the detector, and a chunk is a
+column of lenslets.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

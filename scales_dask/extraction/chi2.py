@@ -1,4 +1,10 @@
-"""The χ² extraction of one block: all its traces fitted together, within bounds."""
+"""The χ² extraction of one block: all its traces fitted together, within bounds.
+
+Within a lenslet the normal matrix RᵀWR is banded. Each lenslet is solved exactly within its bounds, by block principal
+pivoting on a banded Cholesky factor, and Gauss–Seidel sweeps over one residual image repeat that. The variance is the
+diagonal of that matrix's inverse, by Takahashi's recurrence, raised by what the neighbouring traces add in the
+row-by-row fit.
+"""
 
 from typing import NamedTuple
 

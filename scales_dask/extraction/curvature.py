@@ -2,6 +2,9 @@
 
 The χ² fit takes it as flat within each bin, which sharpens it by a twelfth. The optimal one keeps the psflet's blur
 along the trace, and adds that of sharing rows between bins. Left in, either moves flux at the foot of every slope.
+
+For the optimal cube, the filter undoes as much of the measured blur as it can before a line gets dips of 1% of its
+flux. Its coefficient is never beyond −0.1.
 """
 
 import numpy as np

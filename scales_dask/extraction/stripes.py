@@ -1,6 +1,9 @@
 """The stripes that the reference pixels miss: offsets of each channel's rows, and of columns.
 
 Each offset is drawn toward zero as far as noise explains their scatter, so that none is added where there are none.
+
+A whole channel's offset is removed so surely that the spectrograph's slope leaves it out of its variance, unless
+`stripes` is switched off. The slope's variance does hold the stripes of rows and columns.
 """
 
 import numpy as np

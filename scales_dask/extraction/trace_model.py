@@ -2,6 +2,8 @@
 
 The spectrum is a sum of terms, and the passband is known up to some errors. The mean trace is linear in both, so the
 model is one array, with an entry for each term under each error.
+
+The smooth spectrum is a polynomial, plus a black body at 273 K times another, with ripples of 3%.
 """
 
 from typing import NamedTuple

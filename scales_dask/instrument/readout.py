@@ -1,6 +1,19 @@
 """How the detector was read: the time between reads, and whether the header describes one plain ramp.
 
 No raw SCALES file is public, so these are also the keywords of Keck's other infrared instruments.
+
+A file fails if
+
+- COADDS, NCOADDS, COADDONE or NRAMPS is above 1, since it may hold a sum or a mean;
+- ACQMODE, SAMPMODE, READMODE or MULTISAM describes CDS or Fowler sampling, and there are more than two reads;
+- NGROUPS and NDROPS describe groups of reads with gaps between them;
+- TRUITIME or ITIME is more than one read's time from EXPTIME, a frame time is over 2% from EXPTIME / NREADS, or
+  ELAPTIME or the span of the dates is too short for the reads. No time is checked if the user has set EXPTIME or
+  NREADS;
+- BUNIT is electrons, a rate or a flux.
+
+READDONE, ABORTED, a window with no DETSEC, and other than four outputs give warnings. NRESETS, NFRAMES and GAIN are
+ignored, since the calibration frames show what they do.
 """
 
 import re
@@ -144,7 +157,7 @@ class Mistimed(NamedTuple):
 def mistimed(exposures: Iterable[Exposure]) -> Iterator[Mistimed]:
     """The ramps whose frame time disagrees with that of their camera, clock and size among these exposures.
 
-    A ramp is certainly cut short if its fellows fit more reads into the same EXPTIME, at the usual frame time.
+    A ramp is certainly cut short if the other frames fit more reads into the same EXPTIME, at the usual frame time.
     Any other may have been chosen so, and is named only where nearly all frames agree.
     """
     setups = defaultdict(list)

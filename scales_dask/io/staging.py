@@ -8,6 +8,8 @@ A piece of work is a few files and zarr stores whose names are one `base` path w
 
 Several files cannot be moved in one step. So while old work is being replaced, a hidden *journal* beside it names the
 attempt. Readers follow the journal to whatever has not been moved yet, and the next run finishes the move.
+
+An object store cannot rename, so there the store itself copies each file into place, which takes four requests.
 """
 
 import json

@@ -2,6 +2,9 @@
 
 Every run takes a lease, which works on any storage. Where it can, it also takes the kernel's lock, which answers at
 once and ends with the process. That alone would not do: another machine may mount the folder without such locks.
+
+A run that was only held up, and has lost its lease, ends before its next write. Only a single write that was already
+under way can still arrive, and `status --verify` finds a product that it changed.
 """
 
 import json

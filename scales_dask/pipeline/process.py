@@ -1,4 +1,7 @@
-"""The little that a run must change for its whole process. Runs that overlap share it, and the last restores it."""
+"""The little that a run must change for its whole process. Runs that overlap share it, and the last restores it.
+
+BLAS is limited to one thread for as long as any run lasts. Each run keeps its own scheduler and its own warnings.
+"""
 
 import sys
 import warnings

@@ -1,4 +1,9 @@
-"""The pixels of an earlier run's slope, for an exposure of which only the cubes must be made again."""
+"""The pixels of an earlier run's slope, for an exposure of which only the cubes must be made again.
+
+The slope is fitted again if the input, `--set`, a correction of the detector, the detector's calibration or the slope's
+algorithm has changed, if it fails its checksums, and with `--overwrite`. Lean products keep no slope, and a `--sky` is
+always fitted.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""All the light of a standard star in one exposure."""
+"""All the light of a standard star in one exposure.
+
+The light is summed in a wide aperture, less the level at the field's edge. The spectrum's detail comes from the star's
+core, which has less of the sky's noise. A bad voxel in the peak is filled from its lenslet's other bins, or in the
+imager from its neighbours.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

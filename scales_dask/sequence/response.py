@@ -1,4 +1,8 @@
-"""The response of the atmosphere and the instrument together, from a standard star, and how it follows the airmass."""
+"""The response of the atmosphere and the instrument together, from a standard star, and how it follows the airmass.
+
+A bin is flagged if the standard is too faint there to measure, or has under 2% of its usual efficiency, or under 30%
+where the model's air is opaque.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -1,6 +1,9 @@
 """How much of the star's light the cloud passed in each exposure, beside the clear ones of its night.
 
 Seeing changes the light in an aperture too, but it changes the star's shape with it, and cloud does not.
+
+The light is taken in the clearer half of the bins, and corrected for airmass. The clear exposures are the brightest
+that agree, unless one alone outshines a steady majority.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""Reading some rows of one image, from a plain, packed or tile-compressed FITS file or an ingested store."""
+"""Reading some rows of one image, from a plain, packed or tile-compressed FITS file or an ingested store.
+
+A task reads only its own rows of a plain file, and at a URL exactly their bytes, so there the side columns cost one
+more pass. A packed file is read from a copy that each process unpacks once. An ingested store keeps its side columns
+apart, and needs one pass.
+"""
 
 import math
 import mmap

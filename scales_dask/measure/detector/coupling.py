@@ -1,4 +1,7 @@
-"""Interpixel capacitance, from what the neighbours of hot pixels show in the dark."""
+"""Interpixel capacitance, from what the neighbours of hot pixels show in the dark.
+
+Each share is the slope of the neighbours' rise against the hot pixel's. It counts if it is four times its error.
+"""
 
 import numpy as np
 from scipy import ndimage

@@ -8,6 +8,8 @@ Take one flat from another, and then each read from the next. Across the pixels,
 where sₖ is the slope of the linearity correction at read k. The correction stretches the read noise, the more the
 fuller the pixel is. Left out of the model, that would pass for photon noise and make the gain too low. The gain and
 the read noise are fitted to the measured covariances by maximum likelihood.
+
+What two flats differ by in their pattern of light is told from differences that share no read, and is left out.
 """
 
 from collections.abc import Iterator

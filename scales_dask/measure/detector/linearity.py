@@ -1,6 +1,9 @@
 """The terms of the linearity's curve, fitted so that the flats rise at a steady rate.
 
 One pixel's flats measure them poorly, so the mean curve and the real spread about it serve each pixel as a prior.
+
+What the prior withholds from a whole REGION is given back, since so many pixels together need none. The first two reads
+are left out if the first rise is off both a line and a parabola through the later ones, as with a reset anomaly.
 """
 
 from typing import NamedTuple

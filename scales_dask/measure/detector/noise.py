@@ -1,4 +1,8 @@
-"""The read noise of each pixel, with the 1/f noise that the reference pixels leave in it."""
+"""The read noise of each pixel, with the 1/f noise that the reference pixels leave in it.
+
+The dark current's photon noise and the jumps are taken out. Each pixel's variance is drawn toward the detector's mean
+by the share of the map's scatter that sampling explains.
+"""
 
 from functools import cache
 from itertools import pairwise

@@ -1,4 +1,9 @@
-"""The reset anomaly of the first reads, from unlit ramps: one profile in time, and each pixel's depth."""
+"""The reset anomaly of the first reads, from unlit ramps: one profile in time, and each pixel's depth.
+
+The anomaly counts as found if it is over LEAST_DEPTH deep and lowers χ² by 25. Each pixel's depth is fitted along with
+its dark current, and drawn toward the mean of its 15 × 15 box as far as noise explains. Hot pixels, whose ramps bend,
+use only three reads.
+"""
 
 import numpy as np
 from scipy import ndimage

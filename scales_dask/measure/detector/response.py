@@ -1,4 +1,8 @@
-"""How a pixel turns charge into counts: saturation, linearity and gain, all from the flats."""
+"""How a pixel turns charge into counts: saturation, linearity and gain, all from the flats.
+
+The saturation level is MARGIN of the flats' plateau, or less for a detector whose response has halved before then. A
+pixel that never fills takes what it reached, or what 95% of the others hold if that is more.
+"""
 
 import numpy as np
 import xarray as xr

@@ -1,4 +1,8 @@
-"""Low resolution: each frame's spots are indexed on their lattice, and the lattices are linked across wavelength."""
+"""Low resolution: each frame's spots are indexed on their lattice, and the lattices are linked across wavelength.
+
+The two lattice vectors are the median steps between neighbours. The lattice grows from the middle outward, with a
+polynomial for its distortion.
+"""
 
 from collections.abc import Callable
 from itertools import product

@@ -2,6 +2,10 @@
 
 Work on whole frames runs on dask, a task for each frame or tile. Only lists of spots and a sample of their stamps
 come back, for the fits that join the frames.
+
+Each pass refines in turn the spots' fluxes and places, the tracks, the psflet and the background. The background is
+taken mostly from frames in which no spot covers the pixel, and may change by a scale and a level from frame to frame.
+Bright frames count no more than rather faint ones, or their least misfit would bend the psflet at the band's faint end.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""How far the traces have moved and turned since the scan, from the spots of a few monochromator frames."""
+"""How far the traces have moved and turned since the scan, from the spots of a few monochromator frames.
+
+Pairs of a spot and a lenslet's place vote for a shift at each trial turn, and each peak is refined by least squares.
+Where neither the field's edges nor the throughputs decide among the matches, the smallest shift is taken.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Medium resolution: the spots are counted along the slicer's three slits."""
+"""Medium resolution: the spots are counted along the slicer's three slits.
+
+If spots are missing at a slit's end, the detector's edge and the slits' stagger of under one pitch say at which end. A
+spot that would make a slit too long is ignored if it shows in at most a quarter of the frames.
+"""
 
 from itertools import pairwise, product
 from typing import NamedTuple

@@ -1,6 +1,9 @@
 """Smooth tracks through the spots: each lenslet's detector x and y as a polynomial in wavelength.
 
 A track is the sum of the mean lenslet's, a smooth change over the field, and the lenslet's own small departure.
+
+The mean track's degree is the lowest that best predicts a frame which is left out. The departures are shrunk by how
+much lenslets truly differ, so they add no noise where they are not needed.
 """
 
 from typing import NamedTuple
