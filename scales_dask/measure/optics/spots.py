@@ -1,7 +1,6 @@
 """Finding the spots of one monochromator frame, with no model of them.
 
-A pixel's lower quartile over the scan is the first guess at the thermal background. Peaks above it get centroids in a
-Gaussian window that adapts to their width.
+Peaks above the thermal background get centroids, in a Gaussian window that adapts to their width.
 """
 
 from typing import NamedTuple
