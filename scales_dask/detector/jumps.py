@@ -29,7 +29,8 @@ from .lanes import Fit, Strip
 def limits(sigmas: float) -> tuple[float, float]:
     """The falls in χ², for one difference and for two, that noise exceeds as rarely as it does so many σ.
 
-    For 4.5σ they are 20.25 and 23.8.
+    For 4.5σ they are 20.25 and 23.8. The second comes from χ² with two degrees of freedom, whose tail is exp(−χ²/2).
+    The chance is for each trial, so a longer ramp has more false alarms.
     """
     log_chance = math.log(2) + float(special.log_ndtr(-sigmas))
     return float(sigmas) ** 2, round(-2 * log_chance, 1)
@@ -73,8 +74,9 @@ def search(
 def search_strip(strip: Strip, fit: Fit, limits: tuple[float, float]) -> Vector:
     """As `search`, in one number: i for difference i, −i for the pair i and i + 1, and 0 for none.
 
-    The fit has left the factors of C = L·D·Lᵀ in the strip. Going backward through the differences gives each one's u
-    and w, and the diagonal of C⁻¹ with the elements beside it.
+    The fit has factored C = L·D·Lᵀ. It has left 1/D in `strip.inverse`, L⁻¹1 in `strip.ones`, and L⁻¹(d − guess) in
+    `strip.residual`, where d are the differences. Going backward through them gives each one's u and w, and the
+    diagonal of C⁻¹ with the elements beside it. A difference that is left out has 1/D = 0.
     """
     one_limit, two_limit = limits
     later_u = later_w = later_free = vector(0)  # those of difference i + 1
@@ -89,7 +91,7 @@ def search_strip(strip: Strip, fit: Fit, limits: tuple[float, float]) -> Vector:
         diagonal = inverse + link * beside
         free = diagonal - u * fit.variance * u  # Fᵢᵢ, since the rate's variance is 1 / Σu
 
-        excess = w * w / free - one_limit  # a difference that is left out already gives NaN, which wins no comparison
+        excess = w * w / free - one_limit  # 0/0 for a difference that is left out; NaN wins no comparison
         better = excess > best_excess
         best_excess = where(better, excess, best_excess)
         choice = where(better, i, choice)

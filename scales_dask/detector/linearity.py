@@ -56,22 +56,26 @@ def factors(share: Any, terms: Any) -> tuple[Any, Any]:
 
 @inline
 def curve(share: Any, terms: Any) -> tuple[Any, Any]:
-    """At the signal `share` × top: the correction as a share of top, and its slope. It takes vectors or arrays."""
+    """At the signal `share` × top: the correction as a share of top, and the correction's slope.
+
+    That is the curve's slope less 1. It takes vectors or arrays.
+    """
     (u, _, v, w), (au, buu, cvv, dww) = factors(share, terms)
-    slope = f32(3) * (cvv + dww) + (f32(3) * buu + au + au)
-    return (au + buu) * u + cvv * v + dww * w + slope * (share - u), slope
+    extra_slope = f32(3) * (cvv + dww) + (f32(3) * buu + au + au)
+    return (au + buu) * u + cvv * v + dww * w + extra_slope * (share - u), extra_slope
 
 
 @inline
 def correct_strip(strip: Strip, terms: Any, top: Vector, noise: Vector, highest: Vector) -> None:
-    """As `correct`, on `strip.signal` in place. The variances go to `strip.noise`. No signal is above `highest`.
+    """As `correct`, on `strip.signal` in place. `noise` is the read noise's σ, and the variances go to `strip.noise`.
 
-    Most strips stay below the first knot, where the first cubic is all, and is a quarter of the work. Every strip goes
-    through that loop, so that a faint pixel's rounding does not depend on its neighbours.
+    Below the first knot the curve is one cubic, which is a quarter of the work. All pixels get that first. Then those
+    above the knot get the whole curve, if `highest`, each pixel's largest signal, shows that the strip has any. So a
+    faint pixel's result is the same to the last bit, whether or not a bright one shares its strip.
     """
     per_dn = 1 / top
     bright_reads = strip.reads if anywhere(highest * per_dn > KNOTS[0]) else 0
-    measured = strip.step  # this array is not yet in use
+    measured = strip.step  # borrowed: the differences are only taken after this correction
     for i in range(bright_reads):
         signal = strip.signal[i]
         measured[i] = signal
@@ -86,9 +90,9 @@ def correct_strip(strip: Strip, terms: Any, top: Vector, noise: Vector, highest:
 
     for i in range(bright_reads):
         share = measured[i] * per_dn
-        correction, slope = curve(share, terms)
+        correction, extra_slope = curve(share, terms)
         linear = measured[i] + correction * top
-        stretched = noise + noise * slope
+        stretched = noise + noise * extra_slope
         above_knot = vector(share > KNOTS[0])  # 1 or 0; choosing with `where` would make a slow masked store
         strip.signal[i] = above_knot * linear + (1 - above_knot) * strip.signal[i]
         strip.noise[i] = above_knot * stretched * stretched + (1 - above_knot) * strip.noise[i]

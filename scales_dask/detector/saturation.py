@@ -5,7 +5,7 @@ A read is saturated if
 1. its signal above the bias has reached the pixel's saturation level, which flats that saturate have measured; or
 2. the analogue-to-digital converter has clipped it, at 65535 or, with 12 bits, at 4095.
 
-Where no level was measured, the ramp's shape has to tell instead:
+Where no level was measured, the ramp's shape has to tell instead. Only then are these two rules asked:
 
 3. it rises steadily and then ends on a plateau; or
 4. its first read is already far above the bias, and its second adds too little.
@@ -42,7 +42,8 @@ def first_saturated(raw: np.ndarray, signal: np.ndarray, level: Any, ceiling: fl
     """Each pixel's (y, x) first read that rule 1 or 2 calls saturated.
 
     `raw` and `signal` are (read, y, x). The signal is before the linearity correction, and NaN where a read is lost.
-    `level` (y, x) is infinite if it is unknown. `ceiling` is 4095 if the converter may have 12 bits, or else infinite.
+    `level` (y, x) is infinite if it is unknown. `ceiling` is 4095 unless some pixel has shown the converter to have more bits,
+    or else infinite.
     """
     counts = np.where(np.isnan(signal), 0, raw)
     peak = counts.max(axis=0)
@@ -65,7 +66,8 @@ def plateau_start(signal: np.ndarray, read_noise: Any, gain: float, room: Any) -
 
     # The plateau is the run of reads at the ramp's end that agree with the last one.
     tolerance = TOLERANCE * read_noise
-    on_plateau = np.logical_and.accumulate(np.abs(signal - last)[:0:-1] < tolerance, axis=0)
+    agrees = np.abs(signal[1:] - last) < tolerance
+    on_plateau = np.logical_and.accumulate(agrees[::-1], axis=0)  # from the last read back, until one disagrees
     start = reads - np.maximum(on_plateau.sum(axis=0), 1)
     has_risen = last - first >= LEAST_RISE * tolerance
 
@@ -75,11 +77,11 @@ def plateau_start(signal: np.ndarray, read_noise: Any, gain: float, room: Any) -
     photon_noise = np.sqrt(np.maximum(shortfall, 0) / gain)
     falls_short = shortfall >= LEAST_SHORTFALL * tolerance + SHORTFALL_SIGMAS * photon_noise
 
-    # Over half of the steps before the plateau must rise, and at least two. A bright start counts as one.
-    before_plateau = np.arange(1, reads)[:, None, None] <= start
-    steps = np.diff(np.nan_to_num(signal), axis=0)
-    rising = (before_plateau & (steps > RISING_STEP * mean_step)).sum(axis=0) + bright_start
-    rose_steadily = (rising >= 2) & (2 * rising > start)
+    # Over half of the known steps before the plateau must rise, and at least two. A bright start counts as one.
+    steps = np.diff(signal, axis=0)
+    known = (np.arange(1, reads)[:, None, None] <= start) & np.isfinite(steps)
+    rising = (known & (steps > RISING_STEP * mean_step)).sum(axis=0) + bright_start
+    rose_steadily = (rising >= 2) & (2 * rising > known.sum(axis=0))
 
     return np.select([stalled, has_risen & falls_short & rose_steadily], [1, start], reads)
 
@@ -91,9 +93,10 @@ def plateau_start(signal: np.ndarray, read_noise: Any, gain: float, room: Any) -
 def first_saturated_strip(
     tile: RampTile, y: int, x: int, strip: Strip, calibrated: Mask, level: Vector
 ) -> tuple[Vector, ...]:
-    """As `first_saturated`. Also returns the highest raw value, and the number of reads that hold the blank value.
+    """As `first_saturated`. Also returns the highest raw value, and the number of reads that are blank.
 
-    A read that is lost gets a signal of 0 and is marked as not good, as is every read of a pixel with no calibration.
+    A blank read holds the value that the file has for missing data. A read that is lost gets a signal of 0
+    and is marked as not good, as is every read of a pixel with no calibration.
     """
     end = peak_read = vector(strip.reads)
     peak = blanks = vector(0)
@@ -127,23 +130,25 @@ def plateau_start_strip(strip: Strip, dn_per_electron: float, room: Vector) -> V
     tolerance = TOLERANCE * sqrt(strip.noise[reads - 1])
     has_both_ends = strip.good[0] * strip.good[reads - 1] > 0
     has_risen = (last - first >= LEAST_RISE * tolerance) & has_both_ends
-    start, level = vector(reads - 1), last
+    start, height = vector(reads - 1), last
     for i in range(reads - 2, 0, -1):
         on_plateau = has_risen & (start == i + 1) & (abs(strip.signal[i] - last) < tolerance)
         if not anywhere(on_plateau):
             break
         start = where(on_plateau, i, start)
-        level = where(on_plateau, strip.signal[i], level)
+        height = where(on_plateau, strip.signal[i], height)
 
-    mean_step = (level - first) / start
+    mean_step = (height - first) / start
     shortfall = mean_step * (reads - 1 - start)
     photon_noise = sqrt(shortfall * dn_per_electron)
     falls_short = has_risen & (shortfall >= LEAST_SHORTFALL * tolerance + SHORTFALL_SIGMAS * photon_noise)
 
-    rising = vector(bright_start)
+    rising, known_steps = vector(bright_start), vector(0)
     for i in range(reads - 1 if anywhere(falls_short) else 0):
-        rising += (start > i) & (strip.signal[i + 1] - strip.signal[i] > RISING_STEP * mean_step)
-    rose_steadily = (rising >= 2) & (2 * rising > start)
+        known = (start > i) & (strip.good[i] * strip.good[i + 1] > 0)
+        known_steps += known
+        rising += known & (strip.signal[i + 1] - strip.signal[i] > RISING_STEP * mean_step)
+    rose_steadily = (rising >= 2) & (2 * rising > known_steps)
     return where(stalled, 1, where(falls_short & rose_steadily, start, reads))
 
 

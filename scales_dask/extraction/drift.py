@@ -2,7 +2,14 @@
 
 The model is fitted at trial drifts half a pixel apart. Each fit also frees the drift a little, so the likelihood is
 known between them too. No model holds every spectrum. Where this one misses, as at a lamp's lines or the airglow, the
-error of the samples nearby is raised to match, so the features that it does know decide.
+error of the samples nearby is raised to match, so the features that it does know decide. That makes the cost a robust
+stand-in for −2 ln(likelihood). The tests check the errors that follow against the scatter of simulated skies.
+
+A mean trace has a sample for each pixel of `travel`, the distance along the trace from the band's blue end. Its model
+(`trace_model.py`) is a sum of terms, such as a polynomial and the air's glow. The model is itself uncertain, in the
+filter's edges, in ripples of the spectrum and in the neighbours' light. Those are its nuisances, and are fitted too:
+
+    model = Σₖ spectrumₖ × (terms[0, :, k] + Σₑ amountₑ × terms[1 + e, :, k])
 """
 
 from collections.abc import Sequence
@@ -22,9 +29,11 @@ MODEL_ERROR = 0.01  # of the light nearby, however well the model seems to fit
 LEAK = 0.003  # of the brightest light: what the model's far wings may miss anywhere
 MISFIT_LENGTH = 1.5  # pixels over which a misfit is averaged
 TERM_COST = 3.0  # what each of the atmosphere's terms must gain, since chance alone gains about 1
-NOISE_COST = 0.35  # what noise alone adds to the cost, for each sample
+NOISE_COST = 0.35  # about what noise alone adds for each sample; it is small because the variances are cautious
 POOR_FIT = 2.5  # a cost for each sample, beyond that, at which the evidence counts half
 ROUNDS, PASSBAND_STEPS = 3, 20
+SPLINE_REACH = 9  # samples that the spline through the data mixes, so that one bad sample spoils as many
+DAMPING = 1.5  # each step of the passband is divided by at least this, or it swings about the answer
 
 
 class Fits(NamedTuple):
@@ -32,8 +41,8 @@ class Fits(NamedTuple):
 
     cost: np.ndarray  # -2 ln(likelihood), at the best drift near the trial's
     drift: np.ndarray  # that drift, in pixels toward the red
-    precision: np.ndarray  # (trial, unknown, unknown): of the spectrum's terms, the model's errors and the drift
-    amounts: np.ndarray  # (trial, error): of each of the model's errors, in standard deviations
+    precision: np.ndarray  # (trial, unknown, unknown): of the spectrum's terms, the nuisances and the drift
+    amounts: np.ndarray  # (trial, nuisance): of each, in standard deviations
 
     @property
     def error(self) -> np.ndarray:
@@ -60,25 +69,26 @@ def _fit(
 ) -> tuple[np.ndarray, ...]:
     """Reweighted least squares of data (trial, sample), to which a unit of drift adds `change`.
 
-    The unknowns are the spectrum's terms, the model's errors and the drift, each with a unit Gaussian as its prior.
+    The unknowns are the spectrum's terms, the nuisances and the drift, each with a unit Gaussian as its prior.
     """
-    expected, errors, count = terms[0], terms[1:], terms.shape[2]
-    design = np.zeros((*data.shape, count + len(errors) + 1))
+    expected, nuisances, count = terms[0], terms[1:], terms.shape[2]
+    design = np.zeros((*data.shape, count + len(nuisances) + 1))
     design[..., :count], design[..., -1] = expected, -change
-    amounts = np.zeros((len(data), len(errors)))
-    # The first round has no spectrum for the errors to act on, so it counts them as noise.
-    relative = (errors[..., 0] ** 2).sum(axis=0) / expected[:, 0].max() ** 2
-    weight = 1 / (variance + relative * ndimage.maximum_filter1d(data**2, 9))
+    amounts = np.zeros((len(data), len(nuisances)))
+    # The first round has no spectrum for the nuisances to act on, so it counts them as noise.
+    relative = (nuisances[..., 0] ** 2).sum(axis=0) / expected[:, 0].max() ** 2
+    weight = 1 / (variance + relative * ndimage.maximum_filter1d(data**2, SPLINE_REACH))
     for _ in range(rounds):
+        # The spectrum's columns and the nuisances' both hold their present product, so the data get it once more.
         counted_twice = np.einsum("tse,te->ts", design[..., count:-1], amounts)
         weighted = design.swapaxes(1, 2) * weight[:, None]
         precision = weighted @ design + np.eye(design.shape[2])
         solution = np.linalg.solve(precision, weighted @ (data + counted_twice)[..., None])[..., 0]
         spectrum, amounts, nudge = solution[:, :count], solution[:, count:-1], solution[:, -1]
 
-        # The model is the product of the spectrum and the errors, so each is next fitted about the other's value.
-        design[..., :count] = expected + np.tensordot(amounts, errors, 1)
-        design[..., count:-1] = np.tensordot(spectrum, errors, (1, 2)).swapaxes(1, 2)
+        # The model is the product of the spectrum and the nuisances, so each is next fitted about the other's value.
+        design[..., :count] = expected + np.tensordot(amounts, nuisances, 1)
+        design[..., count:-1] = np.tensordot(spectrum, nuisances, (1, 2)).swapaxes(1, 2)
         residual = data + nudge[:, None] * change - np.einsum("tsk,tk->ts", design[..., :count], spectrum)
         misfit = ndimage.gaussian_filter1d(residual**2 / variance, MISFIT_LENGTH)
         weight = ndimage.gaussian_filter1d(1 / (1 + misfit), MISFIT_LENGTH) / variance
@@ -89,13 +99,14 @@ def _least_variance(trace: MeanTrace) -> np.ndarray:
     """The noise, and what even a good model misses. Beside a gap in the data nothing can be trusted."""
     nearby = ndimage.maximum_filter1d(np.abs(trace.flux), 3)
     variance = trace.variance + (MODEL_ERROR * nearby) ** 2 + (LEAK * nearby.max()) ** 2
-    return np.where(ndimage.maximum_filter1d(np.isinf(variance), 9), 1e30, variance)
+    return np.where(ndimage.maximum_filter1d(np.isinf(variance), SPLINE_REACH), 1e30, variance)
 
 
 def measure_passband(trace: MeanTrace, model: TraceModel, drift_error: float) -> Passband:
     """The passband once this light is added, whose place along the traces is known to within `drift_error` pixels.
 
-    It is not linear in its parameters, so these are Gauss–Newton steps, each kept to about an edge's width.
+    Each of its two edges has a place, ln(width) and ln(skew). It is not linear in them, so these are damped
+    Gauss–Newton steps, which move an edge by at most its width, and a logarithm by at most a half.
     """
     before, count = model.passband, len(model.passband.edges)
     root, edges = np.linalg.cholesky(before.covariance), before.edges
@@ -103,9 +114,11 @@ def measure_passband(trace: MeanTrace, model: TraceModel, drift_error: float) ->
         fits = fit_trials(trace, model.about(edges), np.zeros(1), drift_error, 2 * ROUNDS)
         fit = min(fits, key=lambda each: each.cost[0])
         step = before.edges + root @ fit.amounts[0, :count] - edges
-        scale = np.column_stack([np.maximum(np.exp(edges[1::3]), 1), np.full((2, 2), 0.5)]).ravel()
-        edges = edges + step / max(np.abs(step / scale).max(), 1.5)
-    own = slice(-1 - fit.amounts.shape[1], count - 1 - fit.amounts.shape[1])
+        widths = np.maximum(np.exp(edges[1::3]), 1)
+        largest_step = np.column_stack([widths, np.full((2, 2), 0.5)]).ravel()
+        edges = edges + step / max(np.abs(step / largest_step).max(), DAMPING)
+    first = -1 - fit.amounts.shape[1]  # the drift is the last unknown, and the passband's nuisances are their first
+    own = slice(first, first + count)
     return before._replace(edges=edges, covariance=root @ np.linalg.inv(fit.precision[0])[own, own] @ root.T)
 
 

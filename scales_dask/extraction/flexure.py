@@ -1,4 +1,4 @@
-"""The flexure: how far the traces have shifted and turned since the scan.
+"""The flexure: how far the traces have shifted and turned since the monochromator's scan calibrated them.
 
 "Across" and "along" are directions relative to the traces, and the drift is the shift along them, toward the red.
 
@@ -27,7 +27,7 @@ from .psflet import Optics
 from .traces import Flexure, Traces
 from .weights import SlopeTile, WeightedImage, weigh
 
-REACH = 10.0  # pixels in x and in y within which the traces are sought: the team's optics move by up to 9
+REACH = 10.0  # pixels in x and in y within which the traces are sought: SCALES-DRP searches 9
 ROW_STEP = 7  # between the rows that give a first look at the frame; it does not divide the lattice's pitch
 SEARCH_ERROR = 0.1  # pixels: what the neighbours and a turn can do to a candidate's place across
 TURN_ERROR = 0.05  # degrees, before it is measured
@@ -35,7 +35,7 @@ PATCH_ERROR = 0.003  # pixels: a patch is no truer than this, however bright
 MOST_REFINEMENT = 1.5  # pixels across: any further, and a patch would be fitting the next trace
 MOST_TURN = 0.3  # degrees
 MOST_STEPS, LAST_STEP = 6, 0.06  # of the refinement; after one of this many pixels, about its square is left
-FURTHEST_MOVE = 32  # pixels, of any trace by any flexure that can be measured. The graph hands blocks that margin
+FURTHEST_MOVE = 32  # pixels, of any trace by any measurable flexure. Each block of lenslets reads that margin
 
 
 class Alignment(NamedTuple):
@@ -52,22 +52,28 @@ class Alignment(NamedTuple):
 def align(setup: Setup, tiles: list[SlopeTile], given: tuple[float, float] | None, skip: Sequence[str]) -> Alignment:
     """Place the traces of a slope, whose rows the tiles hold.
 
-    If a shift (dx, dy) is `given`, or `skip` has "flexure" or "drift", that part is only measured to be judged.
+    If a shift (dx, dy) is `given`, or `skip` has "flexure" or "drift", that part is only measured to be judged. A given
+    shift has no turn. A frame that shows no trace, such as a dark, keeps the expected place, and that is no fault.
     """
     traces, optics = setup.traces, setup.traces.optics
     rows = weigh(tiles, rows=np.arange(0, optics.shape[0], ROW_STEP))
     prior = _voxel_prior(rows)
     if given is None and "flexure" in skip:
         given = 0.0, 0.0
-    # The night's monochromator spots are surer than its lenslet flat, so only they move the middle of the search.
-    expected = Flexure(np.array(given)) if given else setup.expected_flexure
-    middle = expected.shift if given else setup.measured_flexure.shift
+    is_given = given is not None
+    # The traces are expected where the night's monochromator spots lay, or else where its lenslet flat's traces did.
+    # Only the spots are sure enough to move the middle of the search too.
+    expected = Flexure(np.array(given)) if is_given else setup.expected_flexure
+    middle = expected.shift if is_given else setup.measured_flexure.shift
     candidates, pivots = _find_candidates(setup, tiles, brightest_place(rows, optics.shape[0]), expected, middle)
 
-    if given or not candidates:
+    if is_given or not candidates:
         patches = fit_patches(tiles, traces, expected, prior)
         findings = list(_judge_shape(patches))
-        findings += [*_judge_across(patches), *_judge_drift(candidates)] if given else [Finding("no_traces", "good")]
+        if is_given:
+            findings += [*_judge_across(patches), *_judge_drift(candidates)]
+        else:
+            findings.append(Finding("no_traces", "good"))
         return Alignment(expected, np.nan, np.nan, patches.level, prior, tuple(findings))
 
     first = likeliest_place(candidates, setup.expected_error)
@@ -128,7 +134,8 @@ def _refine(
     """Gauss–Newton steps in two unknowns: a move across the traces, in pixels, and a turn about the pivot, in degrees.
 
     Each patch measures how much further across its light lies. A turn moves it across by its `lever` for each degree.
-    Returns the flexure, the move across, the error of that, and the last patches.
+    Returns the flexure, the move across, the error of that, and the last patches. If the steps do not settle, as when
+    they run into a limit, the last of them adds to the error.
     """
     height, width = traces.optics.shape
     x, y = pivot - np.array([width - 1, height - 1]) / 2
@@ -144,9 +151,10 @@ def _refine(
         step = covariance @ (weighted @ patches.offset - prior_precision * unknowns)
         across, turn = unknowns = np.clip(unknowns + step, least, most)
         flexure = Flexure(start.shift + across * traces.across - turn * swing, start.turn + turn)
-        if np.abs(step @ design).max(initial=0) < LAST_STEP:
+        if (unsettled := np.abs(step @ design).max(initial=0)) < LAST_STEP:
+            unsettled = 0.0
             break
-    return flexure, float(across), float(np.sqrt(covariance[0, 0])), patches
+    return flexure, float(across), float(np.sqrt(covariance[0, 0] + unsettled**2)), patches
 
 
 def _judge_across(patches: Patches) -> Iterator[Finding]:

@@ -6,7 +6,8 @@ weights w = 1 / variance, and no background, Horne's estimate of its row flux is
     ΣwPd / ΣwP²,  with variance 1 / ΣwP².
 
 Traces lie six pixels apart, so the wings of neighbours overlap. The fluxes of a row are therefore solved together,
-which gives Horne's estimate where there is no overlap.
+which gives Horne's estimate where there is no overlap. Horne takes the weights from a model, so that they do not follow
+the pixels' noise. Here they are the ramp fit's variances, and there is no second pass.
 
 `fit_row` and `bin_weights` state the method in plain NumPy. The pipeline runs their vectorised twins, in
 `kernels/rows.py` and `rebin.py`, through the functions that follow them. The tests hold those to these.
@@ -50,12 +51,14 @@ def fit_row(profiles: np.ndarray, data: np.ndarray, weight: np.ndarray, stripes:
     weighted = profiles * weight
     signal = weighted @ data  # ΣwPd
     normal = weighted @ profiles.T  # ΣwP² on the diagonal, and ΣwPQ for each pair of traces
-    normal = np.triu(np.tril(normal, 1), -1)  # only next neighbours overlap enough to count
-    normal += np.diag(RIDGE * normal.diagonal() + prior)  # the ridge keeps it solvable in float32
+    normal = np.triu(np.tril(normal, 1), -1)  # only adjacent traces overlap enough to count
+    normal += np.diag(RIDGE * normal.diagonal() + prior)  # RIDGE, 1e-5, keeps it solvable in float32
     covariance = np.linalg.inv(normal)
     flux = covariance @ signal
 
     # The pixels' variances count a stripe as independent noise. This adds the rest of what a common offset does.
+    # A flux is Σc·d, so independent noise gives it stripes × Σc², and a common offset stripes × (Σc)². Σc² is taken as
+    # that of a lone trace with even weights, 1 / ΣP².
     usable = profiles * (weight > 0)
     flux_of_unit_offset = covariance @ weighted.sum(axis=1)
     counted_already = 1 / ((1 + RIDGE) * (usable**2).sum(axis=1) + 1e-10)
@@ -66,7 +69,8 @@ def fit_row(profiles: np.ndarray, data: np.ndarray, weight: np.ndarray, stripes:
 def bin_weights(edges: np.ndarray, rows: np.ndarray, coverage: np.ndarray) -> np.ndarray:
     """The matrix W (bin, row) that turns one trace's row fluxes f into its spectrum, W f.
 
-    With the rows' variances v, the spectrum's covariance is W diag(v) Wᵀ. A bin with no usable row gets NaN.
+    With the rows' variances v, the spectrum's covariance is W diag(v) Wᵀ. A bin with no usable row gets NaN. One that
+    has less than half of its rows is scaled up like any other, and `rebin.py` flags it.
 
     Parameters
     ----------
@@ -108,7 +112,8 @@ def fit_tiles(tiles: Sequence[SlopeTile], offsets: Offsets, traces: Traces, stri
 def model_rows(image: WeightedImage, traces: Traces, prior: float) -> np.ndarray:
     """Two images: the traces as they were fitted to this image, and as they would be fitted to an image of ones.
 
-    The background is measured from what the two leave (`gaps.py`).
+    The second shows how much of a flat background the traces' fit takes for light. The background is measured from
+    what is left (`gaps.py`).
     """
     models = empty((2, *image.data.shape))
     row_driver.run(row_driver.from_image(image), traces, 0.0, prior, models=models)

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.findings import LIMITS
-
 # The prior is a sum of Gaussians about the expected place. Each has a chance, and widths across and along in pixels.
+# They are a judgement: nobody has yet measured how SCALES's traces move at the telescope.
 MOTIONS = {
     "none": (0.55, 0.02, 0.02),
     "flexure": (0.2, 0.3, 0.3),
@@ -20,8 +19,8 @@ MOTIONS = {
     "another configuration": (0.12, 5.0, 5.0),
     "the disperser alone": (0.01, 0.02, 2.0),
 }
-SURE_DRIFT = LIMITS["unsure_along"][0]  # pixels: an error that raises no doubt
-CREDIBLE = 0.95  # the error is half the radius that holds this share of the posterior, as for a Gaussian
+SHARED_ERROR = 0.25  # pixels, an eighth of a bin: an error of the expected place that is left in all exposures alike
+CREDIBLE = 0.95  # the error is half the radius that holds this share of the posterior, as for a Gaussian on a line
 
 
 class Candidate(NamedTuple):
@@ -29,7 +28,7 @@ class Candidate(NamedTuple):
 
     across: float
     across_error: float
-    drifts: np.ndarray  # evenly spaced, toward the red
+    drifts: np.ndarray  # toward the red, at one even spacing for all candidates
     log_likelihood: np.ndarray
 
 
@@ -42,10 +41,12 @@ class Place(NamedTuple):
 def likeliest_place(candidates: Sequence[Candidate], expected_error: float = 0.0, among: int | None = None) -> Place:
     """The median of the posterior on the likeliest candidate, or on the one numbered `among`.
 
-    The expected place has `expected_error` along the traces. Up to SURE_DRIFT that is a zero point, which all
-    exposures share. To mend it in those that happen to show it would set them apart, so it only adds to the error.
+    The expected place has `expected_error` along the traces. A small error of that kind is an offset of the night's
+    wavelengths, and cancels when a sky is subtracted. If bright exposures corrected it and faint ones could not, it
+    would no longer cancel. So the place is chosen as if the first SHARED_ERROR of it did not exist, and the place's
+    error is then worked out with all of it.
     """
-    posteriors = _posteriors(candidates, np.sqrt(max(expected_error**2 - SURE_DRIFT**2, 0)))
+    posteriors = _posteriors(candidates, np.sqrt(max(expected_error**2 - SHARED_ERROR**2, 0)))
     best = int(np.argmax([each.sum() for each in posteriors])) if among is None else among
     drift = _quantile(candidates[best].drifts, posteriors[best], 0.5)
     distances = [

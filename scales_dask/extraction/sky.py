@@ -10,11 +10,11 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..core.errors import InputError, Notice, warn
+from ..core.findings import LIMITS
 from ..core.graphs import Graph, lazy_arrays, name_of, spans
 from ..core.variables import CUBE, IMAGE
 from ..instrument.labels import exposures_of
 from .covariance import from_correlation, to_correlation, with_flat_error
-from .place import SURE_DRIFT
 
 _SCALARS = ("stripe_variance", "common_variance")
 _PLACE = ("drift_error", "shift_x", "shift_y")
@@ -143,7 +143,7 @@ def _mismatch(name: str, weights: np.ndarray, places: list[np.ndarray]) -> np.nd
     measured, apart = np.hypot(error[0], error[1:]), np.hypot(x[1:] - x[0], y[1:] - y[0])
     mismatch = np.where(np.isnan(measured), np.fmax(apart, np.fmax(error[0], error[1:])), measured)
     worst = mismatch[weights > 0].max(initial=0)
-    if worst > SURE_DRIFT:
+    if worst > LIMITS["unsure_along"][0]:
         cause = f"its traces and its sky's may be placed {worst:.2f} pixels apart, which leaves some of the sky in"
         warn(Notice(name, cause, "take a CALUNIT frame, or extract both with one shift", "sky"))
     return np.array(worst)

@@ -6,7 +6,7 @@ import xarray as xr
 
 import scales_dask as sd
 from scales_dask.core.flags import DO_NOT_USE, JUMP, LOST_READS, NO_CALIBRATION, REFERENCE, SATURATED
-from scales_dask.detector import jumps, odd_even, ramp_fit, tile
+from scales_dask.detector import jumps, odd_even, ramp_fit, saturation, tile
 from scales_dask.detector.correct_reads import corrected
 from scales_dask.detector.lanes import RampTile, plain
 from scales_dask.simulate import Detector
@@ -51,6 +51,12 @@ def test_linearity_and_saturation(reads, has_saturation, has_bias):
     marks = SATURATED | LOST_READS | NO_CALIBRATION
     np.testing.assert_array_equal(slope[2][0] & marks, np.bitwise_or.reduce(dq) & marks)
     assert 0.03 < (slope[2] & SATURATED > 0).mean() < 0.6 or not has_bias
+
+
+def test_a_lost_read_neither_makes_a_plateau_nor_hides_one():
+    struck, filled = [0, 900, np.nan, *[900] * 7], [100, 200, np.nan, 400, *[500] * 6]
+    signal = np.transpose([struck, filled])[:, None]
+    assert saturation.plateau_start(signal, 3.0, 7.0, np.inf).tolist() == [[10, 4]]
 
 
 @pytest.mark.parametrize(("reads", "sigmas"), [(3, 4.5), (4, 4.5), (10, 4.5), (10, 3), (25, 8)])
