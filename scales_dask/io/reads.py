@@ -20,7 +20,7 @@ from ..instrument import edits, readout, window
 from ..instrument import keywords as header
 from ..instrument.exposure import DIFFERENCE
 from ..instrument.labels import from_cards, labels
-from . import files, names
+from . import files, names, staging
 from .fits import rates, raw
 from .fits.headers import COMMENTARY, STRUCTURAL
 from .fits.images import Image
@@ -119,12 +119,13 @@ def _stands_for_many(path: str) -> bool:
         return True
     if names.is_fits(path) or not path.strip():
         return False
-    with files.reading(source := files.resolve(path)):
-        if files.info(source)["type"] != "directory":
+    source = files.resolve(path)
+    with files.reading(source):
+        if files.info(place := staging.located(source))["type"] != "directory":
             return False
-        entries = files.listdir(source)
+        entries = files.listdir(place)
         is_exposure = "reads" in entries and names.is_store(source)
-        return not is_exposure and (stores.MARK not in entries or stores.layout_of(source) == "raw")
+        return not is_exposure and (stores.MARK not in entries or stores.layout_of(place) == "raw")
 
 
 def read_header(source: str, keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, int]]:

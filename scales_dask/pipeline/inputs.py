@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..core.errors import InputError, NotScalesError, collected_warnings
+from ..core.errors import InputError, Notice, NotScalesError, collected_warnings
 from ..instrument.exposure import Exposure
 from ..instrument.readout import is_timed_by_user, mistimed
 from ..io.copies import find_copies
@@ -78,7 +78,7 @@ def _leave_out_odd_ones(exposures: dict[Exposure, tuple[str, ...]], keywords: Ma
         if certain:
             log.reject(exposure.source, error, exposures.pop(exposure))
         elif exposure.kind == "science":
-            exposures[exposure] += (str(error),)
+            exposures[exposure] += (Notice(error.source, error.cause, error.remedy),)
         else:
             log.warn(str(error))
 

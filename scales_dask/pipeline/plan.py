@@ -40,7 +40,7 @@ class Plan:
         self.out, self._headers, self._skies, self.options, self._log = out, headers, skies, options, log
         self.exposures = {exposure.source: exposure for exposure in headers if exposure.kind == "science"}
         # The last read of a packed or ingested file would cost as much as all of its reads.
-        self._plain = [each for each in headers if is_fits(each.source) and not is_packed(each.source)]
+        self._plain = [each for each in self.exposures.values() if is_fits(each.source) and not is_packed(each.source)]
         self._remembered = persistence.chooser(self._plain)
         self.calibration = Calibration([])
         self.parts: list[tuple[CalibrationPart, bool]] = []  # of the run's own frames, and whether each is new

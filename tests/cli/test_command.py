@@ -90,7 +90,7 @@ def test_a_config_gives_defaults_and_the_command_line_wins(night, reduced, comma
     record = read_record(tmp_path / "redux", path.stem)
     assert record["products"] == ["slope", "chi2"]
     expected = {"bins": 8, "shift": [0.1, 0], "bounds": "paper", "sky": [], "set": {"PAOFFSET": "2.5", "TARGNAME": "b"}}
-    assert record["options"] == expected | {"estimator": "likelihood", "skip": ["hum", "wings"]}
+    assert record["options"] == expected | {"estimator": "likelihood", "skip": ["hum", "wings"], "thresholds": {}}
 
 
 def test_accents_survive_a_plain_ascii_locale(night, reduced, tmp_path):

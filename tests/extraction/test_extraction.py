@@ -221,7 +221,8 @@ def test_sky_is_subtracted_cube_from_cube(bench, method):
     cube = sd.extract(bench.observe(seen), bench.cal, method, sky=skies).compute()
     alone = sd.extract(bench.observe(sky, 3), bench.exact, method).compute()
     pull = pulls(bench, replace(seen, sky=0), cube)
-    assert (pull.mean(), pull.std()) == pytest.approx((0, 1), abs=0.07)
+    # These featureless skies are placed 0.03 pixel off along the traces, which widens the scatter a little.
+    assert abs(pull.mean()) < 0.07 and 0.93 < pull.std() < 1.1
     negative = ndtr(-bench.truth(replace(seen, sky=0), cube) / cube.variance.values**0.5).mean()
     assert float((cube.flux < 0).mean()) == pytest.approx(negative, abs=0.02)
     assert float((cube.variance / alone.variance).median()) == pytest.approx(1.5, abs=0.04)

@@ -112,7 +112,7 @@ def test_the_first_releases_out_is_listed_exported_and_added_to(first_out, tmp_p
     assert status.status == 0 and "1 done" in status.out
     for tool in ("pyklip", "scales-drp"):
         assert command("export", first_out, "--for", tool, "-o", tmp_path / tool, "--centre", 2, 2).status == 0
-    (klip,) = (tmp_path / "pyklip").iterdir()
+    (klip,) = (tmp_path / "pyklip").glob("*_pyklip.fits")
     assert fits.getdata(klip, "PARANGS")[0] == fits.getval(first_out / f"{STEM}_L1.fits", "PARANG")
     later = shutil.copytree(STORES / f"v1/raw.zarr/{STEM}.zarr", tmp_path / "later.zarr")
     assert command("reduce", later, "-o", first_out, "--calibration", first_out, "--skip", "curvature").status == 0

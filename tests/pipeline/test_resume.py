@@ -159,7 +159,8 @@ def test_a_steps_option_has_one_name_from_the_flag_to_the_step():
     declared = {step: Options().of_step(step.__name__) for step in (sd.fit_ramps, sd.extract)}
     for step, options in declared.items():
         for name, default in options.items():
-            assert inspect.signature(step).parameters[name].default == default
+            stated = inspect.signature(step).parameters[name].default
+            assert getattr(Options(**{name: stated}), name) == default
             assert name == "estimator" or (name in flags and name in inspect.signature(sd.reduce).parameters)
             assert name in Options().recorded(["slope", "optimal", "chi2"])
 

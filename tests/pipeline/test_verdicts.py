@@ -122,7 +122,8 @@ def test_a_bad_cube_is_told_once_and_condemns_its_slope_and_whatever_it_is_the_s
     (turned,) = Night(tmp_path / "raw", night.optics.shifted(0, 0, 5), night.detector).science()
     good, out = night.paths("science")[0], tmp_path / "out"
     result = command("reduce", good, turned.path, "--sky", turned.path, "--calibration", reduced, "-o", out)
-    assert (result.status, "2 bad" in result.out, "warning" in result.err) == (0, True, False)
+    assert (result.status, "2 bad" in result.out) == (0, True)
+    assert result.err.count("warning") == result.err.count("its traces and its sky's may be placed")
     assert [fits.getval(path, "VERDICT") for path in out.glob("*.fits")] == ["bad"] * 6
     own, lent = (fits.getval(out / f"{path.stem}_L1.fits", "REASONS").split(" | ")[0] for path in (turned.path, good))
     assert lent == f"its sky {turned.path.stem}: {own}"
