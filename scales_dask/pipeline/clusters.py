@@ -66,7 +66,8 @@ class _KeepMemory(NannyPlugin):
     name = "keep-memory"
 
     def setup(self, nanny: Any) -> None:
-        if nanny.pre_spawn_env.get("MALLOC_TRIM_THRESHOLD_") == _NANNYS_THRESHOLD:
+        # A nanny leaves its threshold in this process's environment, so ours may come back alone, as if chosen.
+        if nanny.pre_spawn_env.get("MALLOC_TRIM_THRESHOLD_") in (_NANNYS_THRESHOLD, str(allocator.TRIM_THRESHOLD)):
             nanny.pre_spawn_env.update(allocator.ENVIRONMENT)
             nanny.env.update(allocator.ENVIRONMENT)  # or the worker would show the old value, while using ours
 

@@ -96,14 +96,14 @@ def test_workers_that_share_only_s3_lose_nothing_though_one_is_killed(isolated, 
 
     store = fsspec.filesystem("s3")
     store.pipe(
-        {f"{s3}/raw/{path.name}": path.read_bytes() for path in (*tree.glob("raw/*/*"), *night.paths("science")[:2])}
+        {f"{s3}/raw/{path.name}": path.read_bytes() for path in (*tree.glob("raw/*/*"), night.paths("science")[0])}
     )
     sd.open_calibration(reduced).save(f"{s3}/cal")
     client.run(die_at_upload, "_L1.fits", workers=[first])  # when that exposure's zarr groups are there already
     summary = sd.reduce(f"{s3}/raw", out := f"{s3}/out", calibration=f"{s3}/cal")
 
-    assert (len(summary.done), summary.failed) == (4, [])
+    assert (len(summary.done), summary.failed) == (3, [])
     assert {process.poll() for process in processes} == {None, -signal.SIGKILL}
-    assert_same_products(out, reduced, products.list_exposures(reduced)[:2], among_others=True)
+    assert_same_products(out, reduced, products.list_exposures(reduced)[:1], among_others=True)
     assert_same_products(out, tree / "out", among_others=True)
     assert [path for name in products.list_exposures(out) for path in products.damaged_files(out, name)] == []

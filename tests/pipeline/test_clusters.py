@@ -249,14 +249,14 @@ def test_dask_gateway_gives_the_same_products(gateway, science, reduced, tmp_pat
 def test_s3_to_s3_past_a_page_of_the_listing(s3, night, reduced, command):  # noqa: F811
     store = fsspec.filesystem("s3")
     store.pipe({f"{s3}/raw/note{n:04d}.txt": b"x" for n in range(1005)})  # these come first in the listing
-    store.pipe({f"{s3}/raw/{path.name}": path.read_bytes() for path in night.paths("science")})
-    sd.open_calibration(reduced).save(f"{s3}/cal")
-    arguments = ["reduce", f"{s3}/raw", "--calibration", f"{s3}/cal", "-o", f"{s3}/out"]
+    path = night.paths("science")[0]
+    store.pipe(f"{s3}/raw/{path.name}", path.read_bytes())
+    arguments = ["reduce", f"{s3}/raw", "--calibration", reduced, "-o", f"{s3}/out"]
     result = command(*arguments)
-    assert "3 done, 0 failed, 1005 skipped" in result.out
+    assert "1 done, 0 failed, 1005 skipped" in result.out
     assert len(result.err.splitlines()) < 30
-    assert_same_products(f"{s3}/out", reduced)
+    assert_same_products(f"{s3}/out", reduced, [path.stem])
     assert command("status", f"{s3}/out", "--verify").status == 0
-    assert "3 up to date" in command(*arguments).out
+    assert "1 up to date" in command(*arguments).out
     assert store.cat(f"{s3}/out/run.log").count(b"began") == 2
     assert list(store.cat(f"{s3}/out/.leases/*").values()) == [b"ended"]

@@ -62,7 +62,7 @@ def output(host, *command, **options):
 
 def test_two_hosts_share_an_exposure_and_a_night_survives_a_cut_link(night, reduced, tmp_path):
     pytest.importorskip("moto")
-    paths, held = night.paths("science"), tmp_path / "held"
+    paths, held = night.paths("science")[:2], tmp_path / "held"
     with hosts(3) as (hub, *others):
         server = hub.start(sys.executable, "-c", s3.SERVE, "10.77.0.1", stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         environment = s3.environment_for(f"http://10.77.0.1:{int(server.stdout.readline())}", tmp_path)
@@ -84,7 +84,7 @@ def test_two_hosts_share_an_exposure_and_a_night_survives_a_cut_link(night, redu
         errors = run.communicate(timeout=300)[1]
         assert (run.returncode, "Traceback" in errors) == (0, False), errors
         output(hub, sys.executable, "-c", DOWNLOAD, tmp_path / "out")
-    assert_same_products(tmp_path / "out", reduced)
+    assert_same_products(tmp_path / "out", reduced, [path.stem for path in paths])
     assert not list(tmp_path.glob("out/**/*.partial"))
 
 

@@ -153,5 +153,4 @@ def test_the_cubes_in_memory_do_not_grow_with_their_number(tmp_path):
 
     with Callback(posttask=count):
         cube = sd.combine(sd.subtract_sky(star, sky)).compute(scheduler="threads", num_workers=2)
-    print("HELD", max(held))
     assert cube["count"].max() == 200 and 16 <= max(held) < 90
