@@ -22,17 +22,14 @@ def mask_throughput(table: Any) -> Callable[[np.ndarray], np.ndarray]:
         return np.ones_like
     source = "the mask's table" if isinstance(table, Table) else files.resolve(table)
     table = table if isinstance(table, Table) else read_table(source)
-    units = {name: unit for name in table.colnames if (unit := _angle_unit(table, name))}
-    if (
-        len(table.colnames) != 2
-        or len(units) != 1
-        or any(table[name].dtype.kind not in "fiu" for name in table.colnames)
-    ):
+    numeric = [name for name in table.colnames if table[name].dtype.kind in "fiu"]
+    units = {name: unit for name in numeric if (unit := _angle_unit(table, name))}
+    if len(numeric) != 2 or len(units) != 1:
         raise InputError(
             source, f"has no one separation and throughput among {', '.join(table.colnames[:8])}", _EXAMPLE
         )
     ((axis, unit),) = units.items()
-    (other,) = set(table.colnames) - {axis}
+    (other,) = set(numeric) - {axis}
     arcsec = _numbers(table[axis]) * unit.to(u.arcsec)
     passed = _numbers(table[other])
     known = np.isfinite(arcsec) & np.isfinite(passed)

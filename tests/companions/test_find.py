@@ -217,6 +217,7 @@ def test_bad_input(observer, change, message):
     [
         ("separation (arcsec), throughput\n0.1, 0.2\n0.3, 1\n", None),
         ("\ufeffThroughput;Radius [mas]\r\n1,0;300\r\n0,2;100\r\n", None),
+        ("separation (arcsec), throughput, remarks\n0.1, 0.2, guessed\n0.3, 1, measured\n", None),
         ("radius, throughput\n0.1, 0.2\n0.3, 1\n", "no one separation"),
         ("separation (arcsec), throughput (%)\n0.1, 20\n0.3, 100\n", "from 20 to 100"),
         ("separation (arcsec), throughput\n0.1, 0.2\n0.1, 1\n", "repeated"),
