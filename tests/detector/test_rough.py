@@ -110,7 +110,7 @@ def test_the_imagers_stripes_leave_without_the_stars_halo(rough):
     level = np.median((on.rate.values - light)[(radius > 80) & (on.dq.values == 0)])
     for low, high in ((0, 15), (15, 40), (40, 80)):
         ring = (radius >= low) & (radius < high) & (on.dq.values == 0)
-        assert (on.rate.values - level)[ring].mean() == pytest.approx(light[ring].mean(), rel=0.01, abs=0.1)
+        assert (on.rate.values - level)[ring].mean() == pytest.approx(light[ring].mean(), rel=0.005, abs=0.085)
 
 
 def test_a_hit_leaves_nothing_in_its_neighbours(rough):

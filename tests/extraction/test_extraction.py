@@ -38,7 +38,7 @@ def test_the_sweeps_stop_only_when_more_would_change_nothing(bench, monkeypatch,
     monkeypatch.setattr("scales_dask.extraction.least_squares.CAUTION", 1e9)
     thorough = sd.extract(slope, bench.exact, "chi2").compute()
     allowed = np.hypot(0.01 * cube.variance**0.5, 1e-5 * cube.flux)  # a star at 2000σ shows float32's rounding
-    assert 0 < (abs(cube.flux - thorough.flux) / allowed).max() < 1
+    assert 0 < (abs(cube.flux - thorough.flux) / allowed).max() < 0.9
 
 
 def test_variance_and_correlation_are_those_of_the_whole_inverse(bench):

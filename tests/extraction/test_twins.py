@@ -74,7 +74,7 @@ def test_tiles_give_the_row_fluxes_of_their_weighed_image_and_mark_saturation(be
     expected = fit_rows(weigh([tile], offsets=offsets), traces, 0.3, PRIOR)
     saturated, plain = found.values[:, kept.PLAIN_VARIANCE] < 0, found.values[:, kept.PLAIN_VARIANCE]
     plain[saturated] *= -1
-    np.testing.assert_allclose(found.values, expected.values, rtol=1e-3, atol=2e-3)
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-5, atol=1e-5)
     rows = found.first_row[:, None] + np.arange(saturated.shape[1])
     np.testing.assert_array_equal(saturated, np.isin(rows, BURNT) & (plain > 0))
     assert saturated.any()

@@ -122,4 +122,4 @@ def test_the_first_releases_out_is_listed_exported_and_added_to(first_out, tmp_p
     assert old.common_variance == stored.attrs["COMMVAR"]
     np.testing.assert_array_equal(old.flux, stored.flux)
     # The later one has corrections that the first release lacked.
-    assert np.nanmedian(np.abs(both.flux.diff("exposure").values) / np.sqrt(old.variance.values)) < 0.3
+    assert np.nanmedian(np.abs(both.flux.diff("exposure").values) / np.sqrt(old.variance.values)) < 0.21
