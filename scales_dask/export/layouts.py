@@ -15,6 +15,7 @@ from ..io import files
 from ..io.fits.writer import image, image_in_pieces
 
 _WHOLE = 0.8  # the share of a ring that must be usable, between the working angles
+_VOXELS_AT_ONCE, _EXPOSURES_AT_ONCE = 5_000_000, 32
 
 Files = Iterator[tuple[str, Iterator[files.Buffer]]]
 
@@ -41,13 +42,21 @@ class Sequence:
     def __len__(self) -> int:
         return self.dataset.sizes["exposure"]
 
-    def planes(self, index: int, variance: bool = False) -> np.ndarray:
-        """One exposure's values or variance as (wavelength, y, x), with NaN where neither measured nor filled."""
+    def planes(self, exposures: slice, variance: bool = False) -> np.ndarray:
+        """Their values or variance as (exposure, wavelength, y, x), with NaN where neither measured nor filled."""
         name = "variance" if variance else "flux" if "flux" in self.dataset else "rate"
-        one = self.dataset[[name, "dq"]].reset_coords(drop=True).isel(exposure=index).compute()
-        lost = one["dq"].values & (flags.DO_NOT_USE | flags.FILLED) == flags.DO_NOT_USE
-        planes = np.where(lost | (one["dq"].values & flags.REFERENCE > 0), np.nan, one[name].values)
-        return planes.reshape(-1, *planes.shape[-2:]) * self.scale[index, :, None, None] ** (2 if variance else 1)
+        some = self.dataset[[name, "dq"]].reset_coords(drop=True).isel(exposure=exposures).compute()
+        dq = some["dq"].values
+        lost = dq & (flags.DO_NOT_USE | flags.FILLED) == flags.DO_NOT_USE
+        planes = np.where(lost | (dq & flags.REFERENCE > 0), np.nan, some[name].values)
+        scale = self.scale[exposures, :, None, None] ** (2 if variance else 1)
+        return planes.reshape(len(dq), -1, *dq.shape[-2:]) * scale
+
+    def each(self, variance: bool = False) -> Iterator[np.ndarray]:
+        """One exposure's planes after another. They are computed a few at a time, so that a shared sky is read once."""
+        count = int(np.clip(_VOXELS_AT_ONCE * len(self) // self.dataset["dq"].size, 1, _EXPOSURES_AT_ONCE))
+        for start in range(0, len(self), count):
+            yield from self.planes(slice(start, start + count), variance)
 
 
 def working_angles(sequence: Sequence, fwhm: float) -> tuple[float, float]:
@@ -56,7 +65,8 @@ def working_angles(sequence: Sequence, fwhm: float) -> tuple[float, float]:
     If no ring is whole, as when the star is at the field's edge, they hold all that is usable.
     """
     middle = len(sequence) // 2
-    known, (x, y) = np.isfinite(sequence.planes(middle)), np.median(sequence.centres[middle], axis=0)
+    (known,) = np.isfinite(sequence.planes(slice(middle, middle + 1)))
+    x, y = np.median(sequence.centres[middle], axis=0)
     usable = known.sum(axis=0) >= 0.5 * known.any(axis=(1, 2)).sum()
     rows, columns = np.indices(usable.shape)
     counts = np.bincount(np.hypot(columns - x, rows - y).astype(int).ravel(), usable.ravel())
@@ -82,15 +92,14 @@ def for_pyklip(sequence: Sequence) -> Files:
     count, bins = len(sequence), len(sequence.wavelength)
     shape = (count * bins, *sequence.dataset["dq"].shape[-2:])
     hdus = [
-        image_in_pieces(None, shape, map(sequence.planes, range(count)), sequence.cards),
+        image_in_pieces(None, shape, sequence.each(), sequence.cards),
         image("CENTERS", sequence.centres.reshape(-1, 2), {"BUNIT": "pixel"}, "float64"),
         image("PARANGS", sequence.angles.repeat(bins), {"BUNIT": "deg"}, "float64"),
         image("WVS", np.tile(sequence.wavelength, count), {"BUNIT": "um"}, "float64"),
         image("FILENUMS", np.arange(count).repeat(bins), {}, "int32"),
     ]
     yield "pyklip", itertools.chain(*hdus)
-    variances = (sequence.planes(index, variance=True) for index in range(count))
-    yield "pyklip_variance", image_in_pieces(None, shape, variances, sequence.variance_cards)
+    yield "pyklip_variance", image_in_pieces(None, shape, sequence.each(variance=True), sequence.variance_cards)
 
 
 def for_vip(sequence: Sequence) -> Files:
@@ -101,10 +110,8 @@ def for_vip(sequence: Sequence) -> Files:
     shape = (len(sequence.wavelength), len(sequence), *frame)
     with tempfile.TemporaryFile() as file:  # a sequence may exceed memory
         cube, valid, variance = np.memmap(file, np.float32, "w+", shape=(3, *shape))
-        for index in range(len(sequence)):
-            for step, (plane, noise) in enumerate(
-                zip(sequence.planes(index), sequence.planes(index, True), strict=True)
-            ):
+        for index, both in enumerate(zip(sequence.each(), sequence.each(variance=True), strict=True)):
+            for step, (plane, noise) in enumerate(zip(*both, strict=True)):
                 move = np.eye(2), sequence.centres[index, step, ::-1] - half, frame
                 cube[step, index] = ndimage.affine_transform(nearest_filled(plane), *move, mode="nearest")
                 valid[step, index] = ndimage.affine_transform(np.float32(np.isfinite(plane)), *move, order=1) > 0.5
