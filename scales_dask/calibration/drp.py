@@ -90,7 +90,7 @@ def _part(kind: str, camera: str, clock: Any, band: Any, found: dict[str, raw.In
     attrs["identity"] = digest([attrs, algorithm("references"), [identity for _, identity in given.values()]])
     attrs |= {"mjd": None, "inputs": [], "uses": [], "variables": variables}
     attrs["reference_files"] = [path for path, _ in given.values()]
-    return CalibrationPart(attrs, partial(_load, kind, given, scale))
+    return CalibrationPart(attrs, partial(_load, kind, given, scale), files.parent(first.source))
 
 
 def _gain(found: raw.InputFile) -> float | None:

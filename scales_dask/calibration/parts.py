@@ -20,11 +20,13 @@ class CalibrationPart:
     """A handle on one part. A stored part pickles as its address, and each process loads it once.
 
     `attrs` holds `kind`, `identity` and the set-up that the part is valid for. `origin` is the arrays
-    themselves, or a picklable function that reads them.
+    themselves, or a picklable function that reads them. `folder` is the store or the folder of reference files
+    that holds them, and is empty for a part that is only in memory.
     """
 
     attrs: dict[str, Any]
     origin: xr.Dataset | Callable[[], xr.Dataset] = field(repr=False)
+    folder: str = ""
 
     @property
     def kind(self) -> str:
@@ -52,12 +54,12 @@ class CalibrationPart:
         """The part for a frame of this size. One that holds only numbers has no size of its own."""
         if self.attrs["shape"]:
             return self
-        return CalibrationPart({**self.attrs, "shape": list(shape)}, partial(_broadcast, self, shape))
+        return CalibrationPart({**self.attrs, "shape": list(shape)}, partial(_broadcast, self, shape), self.folder)
 
     def cut(self, window: Window) -> "CalibrationPart":
         """A full frame's part, for a window of that frame."""
         attrs = {**self.attrs, "shape": list(window.shape), "window": str(window), "cut_from": self.attrs["shape"]}
-        return CalibrationPart(attrs, partial(_cut, self, window))
+        return CalibrationPart(attrs, partial(_cut, self, window), self.folder)
 
     def __dask_tokenize__(self) -> str:
         return self.key

@@ -63,7 +63,7 @@ def stage_part(store: str, part: CalibrationPart) -> StagedPart:
     with staging.attempt(place) as draft:
         stores.write_dataset(draft, dataset, LAYOUT)
     staged = staging.Staged(place, draft, partial(stores.read_attrs, draft, LAYOUT))
-    return StagedPart(staged, CalibrationPart(dataset.attrs, partial(_load, place)))
+    return StagedPart(staged, CalibrationPart(dataset.attrs, partial(_load, place), store))
 
 
 def by_address(parts: Iterable[CalibrationPart], store: str) -> list[CalibrationPart]:
@@ -91,7 +91,7 @@ def tidy(store: str) -> None:
 
 def _read_part(place: str) -> CalibrationPart | None:
     attrs = stores.read_attrs(staging.located(place), LAYOUT)
-    return None if attrs is None else CalibrationPart(attrs, partial(_load, place))
+    return None if attrs is None else CalibrationPart(attrs, partial(_load, place), files.parent(place))
 
 
 def _load(place: str) -> xr.Dataset:

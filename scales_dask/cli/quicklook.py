@@ -75,8 +75,8 @@ def _server(catalogue: "Catalogue", address: str, port: int, prefix: str, origin
 
 
 def _announce(entry: "Entry") -> None:
-    if entry.failure:
-        _say(f"Failed: {entry.failure}", err=True)
+    if entry.message:
+        _say(f"{entry.state.capitalize()}: {entry.message}", err=True)
         return
     peak, saturated = entry.metrics.get("peak", float("nan")), entry.metrics["saturated"]
     _say(f"{entry.name}  {entry.target}  {entry.mode}  peak {peak:.0f} DN/s  {100 * saturated:.3g}% saturated")

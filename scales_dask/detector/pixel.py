@@ -1,49 +1,41 @@
-"""The ramp of one pixel, as the fit sees it."""
+"""The ramp of one pixel, and the line that was fitted to it."""
 
 from dataclasses import replace
 from functools import partial
-from uuid import uuid4
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..calibration.calibration import Calibration, as_calibration
-from ..core.errors import InputError
-from ..core.graphs import Graph, lazy_arrays
-from . import whole_ramp
-from .fit_ramps import side_spans, suited_parts
-from .inputs import Masters, RampOptions, checked
-from .tile import as_tile, fit, picked
+from ..core import flags
+from .correct_reads import correct_reads
+from .fit_ramps import suited_parts, with_halo
+from .inputs import RampOptions, checked
+from .tile import fit_corrected
 
 
-def pixel_ramp(reads: xr.DataArray, cal: Calibration | None, y: int, x: int) -> xr.Dataset:
-    """One pixel's corrected reads (`signal`), those that count (`used`), and the `fit`, which steps at each jump."""
-    reads, (masters, *_) = checked(reads, partial(suited_parts, as_calibration(cal)), RampOptions())
-    if "read" not in reads.dims:
-        raise InputError(masters.exposure.source, "holds rates, not reads", "give the raw file")
-    rows, first, token = slice(y, y + 1), (0,) * (reads.ndim - 3), uuid4().hex
-    time = np.arange(1, reads.sizes["read"] + 1) * masters.exposure.frame_time
-    outputs = {name: (((time.size,),), bool if name == "used" else float) for name in ("signal", "fit", "used")}
+def pixel_ramp(reads: xr.DataArray, cal: Calibration | None, y: int, x: int, **options: Any) -> xr.Dataset:
+    """One pixel of `correct_reads`, which takes the options: its `signal`, the reads that are `used`, and the `fit`.
 
-    def build(graph: Graph) -> None:
-        call = whole_ramp.task_for(graph, reads.data, masters, RampOptions(), side_spans(reads.data), first)
-        whole = graph.add(f"whole-{token}", (), *call)
-        raw = graph.region(reads.data, slice(None), rows, slice(None), at=first)
-        ramp = graph.add(f"ramp-{token}", (), _ramp, raw, whole, replace(masters, rows=rows), x)
-        for item, name in enumerate(outputs):
-            graph.output(name, (0,), ramp, item)
+    The fit steps at each jump. Its slope is the pixel's rate before the dark and the flat.
+    """
+    corrected = correct_reads(reads, cal, **options)
+    settings = RampOptions().after(corrected)
+    corrected, (masters,) = checked(corrected, partial(suited_parts, as_calibration(cal)), settings)
+    rows = with_halo(slice(y, y + 1), corrected.sizes["y"])  # the fit heeds a pixel's neighbours
+    near = corrected.isel(y=rows).compute()
+    images = near.values, near["variance"].values, near["dq"].values
+    rates, _, _ = fit_corrected(*images, replace(masters, rows=rows), settings)
 
-    arrays = lazy_arrays(build, outputs, token, [reads.data])
-    variables = {name: ("time", array, {} if name == "used" else {"units": "DN"}) for name, array in arrays.items()}
-    return xr.Dataset(variables, {"time": ("time", time, {"long_name": "time since the reset", "units": "s"})})
-
-
-def _ramp(raw: np.ndarray, ramp: whole_ramp.WholeRamp, masters: Masters, x: int) -> tuple[np.ndarray, ...]:
-    pixel = picked(as_tile(raw, ramp, masters, RampOptions(), masters.rows), np.array([x]))
-    (rate, *_), _, record = fit(pixel, True, keep=True)
-    signal, _, good, use = record[..., 0].astype(float)
-    used, line = good > 0, rate[0, 0] * pixel.frame_time * np.arange(len(raw))
-    signal[~np.isfinite(pixel.raw[:, 0, 0] + pixel.column_offsets[:, 0])] = np.nan
-    stretch = np.cumsum(use == 0) - 1
-    start = np.bincount(stretch, signal - line) / np.bincount(stretch)
-    return signal, np.where(used, start[stretch] + line, np.nan), used
+    signal, _, dq = (image[:, y - rows.start, x] for image in images)
+    time = np.arange(1, len(signal) + 1) * masters.exposure.frame_time
+    line, used = rates[y - rows.start, x] * time, dq & flags.DO_NOT_USE == 0
+    stretch = np.cumsum(~used | (dq & flags.JUMP > 0))  # the reads between two jumps or gaps share one offset
+    fit = np.full(len(time), np.nan)
+    for number in np.unique(stretch[used]):
+        own = used & (stretch == number)
+        fit[own] = line[own] + np.mean(signal[own] - line[own])
+    variables = {name: ("time", values, {"units": "DN"}) for name, values in (("signal", signal), ("fit", fit))}
+    coords = {"time": ("time", time, {"long_name": "time since the reset", "units": "s"})}
+    return xr.Dataset({**variables, "used": ("time", used)}, coords)

@@ -32,17 +32,26 @@ def converted(masters: Masters, raw: np.ndarray, offsets: ReadOffsets, rows: sli
     """
     if not (scale := masters.number("response", "full_scale")):
         return masters
-    full = masters.image("response", "raw_saturation")
-    pieces, cutoff = masters.image("response", "polynomial"), masters.image("response", "cutoff")
-
-    linear = partial(polynomial, pieces, cutoff, scale=scale)
     if (pedestal := masters.bias()) is None:
         offset = offsets.at(np.arange(rows.start, rows.stop)[:, None], np.arange(raw.shape[2]), slice(4))
         early = np.where(raw[:4] > 0, raw[:4] - offset, np.nan)
-        pedestal = pedestal_of(early.astype(f32), f32(scale) if full is None else full, linear)
+        full = masters.image("response", "raw_saturation")
+        pedestal = pedestal_of(early.astype(f32), f32(scale) if full is None else full, _linear(masters))
+    return above(masters, pedestal)
+
+
+def _linear(masters: Masters) -> Callable[..., np.ndarray]:
+    """The true signal, as a function of the measured one and of the pedestal."""
+    pieces, cutoff = masters.image("response", "polynomial"), masters.image("response", "cutoff")
+    return partial(polynomial, pieces, cutoff, scale=masters.number("response", "full_scale"))
+
+
+def above(masters: Masters, pedestal: np.ndarray) -> Masters:
+    """As `converted`, for a pedestal that is known."""
+    full, linear = masters.image("response", "raw_saturation"), _linear(masters)
     level = None if full is None else f32(USABLE) * (full - pedestal)
     top, terms = masters.number("response", "linearity_range") if level is None else level, None
-    if pieces is not None:
+    if masters.image("response", "polynomial") is not None:
         with np.errstate(all="ignore"):
             true = np.stack([linear(share * top + 0 * pedestal, pedestal) / top for share in _SHARES])
             terms = np.einsum("ts,syx->tyx", _projection(), true - _SHARES[:, None, None])

@@ -86,6 +86,11 @@ def plain_name(name: str | None) -> str:
     return re.sub(r"[\s_]", "", re.sub(r"^(hd|hr|hip|gj|gl|ngc)\s*-", r"\1", (name or "").strip().casefold()))
 
 
+def is_sky(facts: Mapping[str, Any]) -> bool:
+    """Whether TARGNAME or OBJECT calls an exposure a sky."""
+    return any(_SKY.search(facts.get(key) or "") for key in ("target", "object_name"))
+
+
 def is_offset_sky(facts: Mapping[str, Any]) -> bool:
     """Whether OBJECT calls an exposure a sky, while TARGNAME is still the star's."""
     return bool(_SKY.search(facts.get("object_name") or "")) and not _SKY.search(facts["target"])

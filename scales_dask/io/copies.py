@@ -50,6 +50,11 @@ def find_copies(exposures: Iterable[Exposure], keywords: Mapping[str, Any] | Non
     return copies
 
 
+def same_facts(one: Exposure, other: Exposure) -> bool:
+    """Whether two headers tell the same, as those of a file and its copy do."""
+    return _facts(one) == _facts(other)
+
+
 def _facts(exposure: Exposure) -> Exposure:
     """What a copy shares with its original, even one that was made before the last read was written."""
     return replace(exposure, source="", name="", identity="", reads=min(exposure.reads, 2), frame_time=0)

@@ -1,6 +1,7 @@
 """What a file's name says."""
 
 import re
+from collections.abc import Collection, Iterable
 
 from . import files
 
@@ -47,3 +48,18 @@ def is_cube(stem: str) -> bool:
 def raw_stem(stem: str) -> str:
     """The stem of the raw file from which a file of this stem was made."""
     return _RATES.sub("", _CUBE.sub("", stem))
+
+
+def originals(paths: Iterable[str], known: Collection[str] = ()) -> list[str]:
+    """One of these files for each exposure: the raw one, or else a ramp that the instrument has fitted.
+
+    Packed copies, cubes and the quicklook's slopes are left out, as is all that was made from one of the `known` stems.
+    """
+    by_stem = {stem_of(path): path for path in sorted(paths, key=len, reverse=True)}
+
+    def is_made(stem: str) -> bool:
+        raw, ending = raw_stem(stem), rate_ending(stem)
+        better = [raw, f"{raw}_qramp"] if ending == "dramp" else [raw] if raw != stem else []
+        return is_cube(stem) or ending == "ql" or any(each in by_stem or each in known for each in better)
+
+    return [path for stem, path in by_stem.items() if not is_made(stem)]

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Collection
 from fnmatch import fnmatchcase
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -18,14 +18,15 @@ from ..core.errors import InputError, choose, warn
 from ..core.graphs import Graph, lazy_arrays
 from ..core.variables import PACKED, SCALARS, labelled, shared_attrs
 from ..instrument import keywords
-from ..instrument.labels import Row, as_variables, later_labels, row_from_attrs, with_labels
+from ..instrument.labels import Row, as_row, as_variables, later_labels, row_from_attrs, with_labels
 from . import files, products, rebin
 from .fits import raw
-from .fits.products import POSITIONS, sections_of, wavelengths_of
+from .fits.products import POSITIONS, open_fits_product, sections_of, wavelengths_of
 from .tiles import Section
 from .zarr import stores
 
 _CALIBRATION = ("CALBIAS", "CALRESP", "CALNOISE", "CALDARK", "CALFLAT", "CALOPTIC", "CALLENS")
+_FILE = "fits_file"  # in the record of a product that has none of its own
 _WAVELENGTHS = ("wavelength", "wavelength_low", "wavelength_high")
 
 
@@ -133,8 +134,11 @@ def _of_table(table: Any, kind: str, match: str) -> tuple[str, dict[str, dict[st
 
 
 def join_products(out: files.PathLike, kind: str, records: dict[str, dict[str, Any]]) -> xr.Dataset:
-    """One product of each of these exposures, given by name with its record, along `exposure`."""
-    every = ((_of_lean if products.LEAN in r else _of_group)(out, name, kind, r) for name, r in records.items())
+    """One product of each of these exposures, given by name with its record, along `exposure`.
+
+    The record of a lone FITS file, such as the quicklook writes, is what `record_of_file` gives.
+    """
+    every = (_opener(record)(out, name, kind, record) for name, record in records.items())
     first = next(every)
     attrs, shared, rows, reads = first.attrs, first.arrays, list[Row](), []
     by_bins: dict[Any, dict[str, Any]] = {}
@@ -197,6 +201,16 @@ def _encodable(text: str) -> str:
     return sys.intern(text.encode(errors="backslashreplace").decode())
 
 
+def record_of_file(path: str, optics: str | None) -> dict[str, Any]:
+    """For `join_products`. Cubes that were made with the same `optics` part are taken to have the same bins."""
+    with files.reading(path):
+        return {_FILE: path, "stamp": files.info(path)["stamp"], "optics": optics}
+
+
+def _opener(record: dict[str, Any]) -> Callable[..., _Stored]:
+    return _of_file if _FILE in record else _of_lean if products.LEAN in record else _of_group
+
+
 def _of_group(out: files.PathLike, name: str, kind: str, record: dict[str, Any]) -> _Stored:
     if (document := stores.read_document(path := files.join(products.zarr_path(out, name), kind))) is None:
         raise InputError(path, "was removed while it was being opened", "wait for reduce to finish")
@@ -216,12 +230,27 @@ def _of_group(out: files.PathLike, name: str, kind: str, record: dict[str, Any])
 
 
 def _of_lean(out: files.PathLike, name: str, kind: str, record: dict[str, Any]) -> _Stored:
-    found, about = raw.open_fits(products.fits_path(out, name, kind), extensions=True), record[products.LEAN][kind]
+    about = record[products.LEAN][kind]
+    return _of_fits(products.fits_path(out, name, kind), about["attrs"], about["labels"])
+
+
+def _of_file(out: files.PathLike, name: str, kind: str, record: dict[str, Any]) -> _Stored:
+    return _opened_file(record[_FILE], record["stamp"], record["optics"])
+
+
+@lru_cache(1024)  # a sequence that is being watched is joined again whenever it grows
+def _opened_file(path: str, stamp: Any, optics: str | None) -> _Stored:
+    product = open_fits_product(path)
+    return _of_fits(path, product.attrs | {"bins_identity": optics}, as_row(product))
+
+
+def _of_fits(path: str, attrs: dict[str, Any], row: Row) -> _Stored:
+    found = raw.open_fits(path, extensions=True)
     arrays = {
         key: _Array(dims, section.shape, section.dtype, partial(_read_section, found.source, found.identity, section))
         for key, (dims, section) in sections_of(found).items()
     }
-    return _Stored(about["attrs"], about["labels"], arrays, POSITIONS, partial(wavelengths_of, found))
+    return _Stored(attrs, row, arrays, POSITIONS, partial(wavelengths_of, found))
 
 
 def _check_one_grid(out: files.PathLike, kind: str, one: tuple[Row, _Stored], other: tuple[Row, _Stored]) -> None:

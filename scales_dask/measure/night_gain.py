@@ -42,11 +42,16 @@ def with_gains(
             if 0 < error < WORST_ERROR * gain:
                 gain = float(f"{gain:.2g}")
                 tell(f"{start}; {gain:g} ± {error:.1g} e⁻/DN is measured from the noise of {count} of the ramps")
-                part = replace(part, attrs=part.attrs | {"gain": gain, "identity": digest([part.identity, gain])})
+                part = with_gain(part, gain)
             else:
                 tell(f"{start}, and the ramps are too faint to tell it; 1 e⁻/DN is assumed unless it gets a GAIN card")
         parts.append(part)
     return Calibration(parts)
+
+
+def with_gain(part: CalibrationPart, gain: float) -> CalibrationPart:
+    """A reference file's part, with the gain that it lacks."""
+    return replace(part, attrs=part.attrs | {"gain": gain, "identity": digest([part.identity, gain])})
 
 
 def measure_gain(

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..calibration import choice, matching
-from ..calibration.calibration import Calibration
+from ..calibration.calibration import Calibration, parts_of
 from ..core.corrections import EXTRACTION_CORRECTIONS
 from ..core.errors import InputError, Notice, collected_warnings, warn
 from ..core.identity import VERSIONS, algorithm, check_versions, digest
@@ -22,7 +22,8 @@ from ..extraction.sky import subtract_mean
 from ..instrument.exposure import Exposure
 from ..instrument.keywords import describe
 from ..instrument.labels import exposures_of
-from ..io import products
+from ..io import files, products
+from ..io.names import CALIBRATION
 from ..io.reads import open_reads, read_header, verify_reads
 from ..io.zarr.stores import Damaged
 from ..report.metrics import measure_metrics
@@ -30,6 +31,9 @@ from .judging import doubts, evidence, judge, repeats_verdict, stamp
 from .ledger import NOT_WHOLE
 from .options import METHODS, Options
 from .stored_slope import FIT, StoredSlope, stored_slope
+
+BORROWED = "calibration_folders"  # in a record: where the parts of its calibration were, if not in OUT
+GAINS = "calibration_gains"  # and the gains that were measured for reference files, which are stored nowhere else
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,7 @@ class Job:
         """What the products depend on, besides the input. An option that does not touch them is left out."""
         options = self.options.recorded(["slope", *self.methods])
         if self.methods or self.exposure.camera == "Imager":
-            options["sky"] = [
-                {"source": sky.source, "identity": digest([sky.identity, _used(calibration, sky)])}
-                for sky, calibration in self.skies
-            ]
+            options["sky"] = [{"source": sky.source, "identity": sky_identity(sky, cal)} for sky, cal in self.skies]
         used = _used(self.calibration, self.exposure, matching.CUBE_KINDS if self.methods else matching.DETECTOR_KINDS)
         steps = ["slope", *["optimal"] * bool(self.methods), *self.methods]  # the χ² fit starts from the optimal cube
         record = {"options": options, "calibration": used, "algorithm": algorithm(*steps)}
@@ -118,6 +119,11 @@ def _used(
 ) -> dict[str, str | None]:
     parts = {kind: calibration and choice.find(calibration, kind, exposure) for kind in kinds}
     return {kind: part.identity if part else None for kind, part in parts.items()}
+
+
+def sky_identity(sky: Exposure, calibration: Calibration | None) -> str:
+    """A hash of a sky's file and of the calibration that it gets."""
+    return digest([sky.identity, _used(calibration, sky)])
 
 
 def exposure_of(reads: xr.DataArray) -> Exposure:
@@ -187,6 +193,9 @@ def reduce_exposure(work: tuple[Job, str, str], scheduler: Any, overwrite: bool 
         with suppress(Damaged):
             made = compute_products(job, scheduler, stored)
     datasets, record = made or compute_products(job, scheduler)
+    parts = [part for _, calibration in job.frames for part in parts_of(calibration)]
+    record[BORROWED] = sorted({part.folder for part in parts} - {"", files.join(out, CALIBRATION)})
+    record[GAINS] = sorted({part.attrs["gain"] or 0 for part in parts if part.attrs.get("full_scale")} - {0})
     kept = {kind: datasets[kind] for kind in job.products}
     return products.stage_exposure(out, name, kept, record, job.options.lean)
 
@@ -209,7 +218,7 @@ def compute_products(
     of_pixels = sorted(line for line in of_files[of_headers:] if not repeats_verdict(line))  # tasks end in any order
     of_files = [line for line in of_files[:of_headers] if not repeats_verdict(line)] + of_pixels
     verdict = judge(frames, of_files)
-    record = {**job.record, **verdict, "figures": measure_metrics(datasets)}
+    record = {**job.record, **verdict, "figures": measure_metrics(datasets, job.calibration)}
     record["warnings"] = list(dict.fromkeys(of_files + of_steps))
     of_fit = [[notice.cause, notice.remedy] for notice in doubts(job.exposure, of_pixels) if notice.kind != "sky"]
     record[FIT] = {"work": job.fit, "warnings": of_fit}  # the cubes' tasks only repeat their verdict

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from ..core.errors import InputError
 from ..core.verdict import SEPARATOR
 from ..io import files, products
-from ..report.entries import verdict_in
+from ..report.entries import FINISHED, verdict_in
 from .executor import looked_up
 
 LEDGER = "run.jsonl"
@@ -31,14 +31,15 @@ class Outcome:
     message: str = ""  # the failure, or why it is skipped or done
     warnings: tuple[str, ...] = ()
     work: str = ""  # a hash of all that its products depend on
-    verdict: str = ""  # "good", "doubtful" or "bad"; empty with no products, or with those of the first release
+    verdict: str = ""  # "good", "doubtful" or "bad"; empty unless it is finished, and for the first release
     reasons: tuple[str, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__slots__}
 
     def take_verdict(self, record: Mapping[str, Any]) -> None:
-        self.verdict, self.reasons = verdict_in(record)
+        """Only a finished exposure has one. The slope of one that failed may be good, but the exposure is not."""
+        self.verdict, self.reasons = verdict_in(record if self.state in FINISHED else {})
 
 
 @dataclass
@@ -63,7 +64,7 @@ class Summary:
     bad = property(lambda self: self.judged("bad"))
 
     def judged(self, verdict: str) -> list[Outcome]:
-        return [each for each in self.outcomes if each.verdict == verdict and each.state in ("done", "current")]
+        return [each for each in self.outcomes if each.verdict == verdict and each.state in FINISHED]
 
     def doubts(self) -> Iterator[str]:
         """A line for each set of reasons, with the exposures that it holds for. The worst come first."""
@@ -119,5 +120,8 @@ def read_status(out: str) -> Summary:
             outcome.state, outcome.message = ("done", "") if record else ("pending", NOT_WHOLE)
         elif record and record.get("work") == outcome.work:
             outcome.state, outcome.message = "done", ""
-        outcome.take_verdict(record if record and outcome.state == "done" else {})
+        outcome.take_verdict(record or {})
+    for outcome in outcomes:
+        if outcome.state == "failed":  # an earlier release wrote down its slope's
+            outcome.take_verdict({})
     return Summary(outcomes)

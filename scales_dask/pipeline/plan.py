@@ -102,10 +102,10 @@ class Plan:
         """Give the exposure its outcome, from the record of its products."""
         outcome = self.outcomes[job.exposure.source]
         outcome.state, outcome.warnings = state, tuple(record.get("warnings", ()))
-        outcome.take_verdict(record)
         if error := job.no_cubes:
             outcome.state = "failed"
             outcome.message = f"{one_line(outcome.source, error)} (it gets a slope, and no cubes)"
+        outcome.take_verdict(record)
         self._log.tell(outcome)
 
     def fail(self, source: str, error: BaseException) -> None:

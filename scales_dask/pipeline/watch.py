@@ -1,6 +1,7 @@
-"""Watching a folder: each exposure is reduced as soon as it is whole, with the quicklook's options and files."""
+"""Watching a folder: each exposure is reduced as soon as it is whole, to the slope and the optimal cube of `reduce`."""
 
 import json
+import math
 import os
 import threading
 import time
@@ -16,7 +17,9 @@ from ..calibration.calibration import Calibration, parts_of
 from ..core.errors import InputError, NotScalesError, collected_warnings, one_line
 from ..core.identity import algorithm, digest
 from ..instrument import values
+from ..instrument.exposure import Exposure
 from ..io import files, names
+from ..io.copies import find_copies, same_facts
 from ..io.fits.products import read_fits, write_fits
 from ..io.reads import open_reads
 from ..report.entries import Entry
@@ -29,6 +32,7 @@ NO_CALIBRATION = "no calibration: raw slopes only, and no cubes"
 POLL = 0.1  # seconds between listings, unless they are slow
 REST = 0.1  # a file must rest this long before it is opened
 PATIENCE = 10.0  # a file that cannot be opened may be on its way, until it has rested this long
+DRAWING = 1.0  # seconds after an exposure, in which the page needs the processor to show it
 _SUFFIXES = {"slope": "_ql.fits", "optimal": "_ql_cube.fits"}
 Stamp = tuple[int, int]  # a file's time of change in nanoseconds, and its size
 
@@ -62,8 +66,9 @@ class Watcher:
         patience: float = PATIENCE,
     ) -> None:
         self.folder, self.out, self.calibration, self.status = folder, Path(out), calibration, ""
-        self.options = Options("optimal", keywords=dict(keywords or {}), estimator="weighted")
+        self.options = Options("optimal", keywords=dict(keywords or {}))
         self.entries: dict[str, Entry] = {}  # replaced whenever it changes, so that any thread may read it
+        self.sky = ""  # the name of the exposure that the observer has marked
         self._announce, self._patience = announce, patience
         parts = sorted(part.identity for part in parts_of(calibration))
         self._recipe = digest([algorithm("slope", "optimal"), parts, self.options.recorded(_SUFFIXES)])
@@ -73,7 +78,7 @@ class Watcher:
         self._handled: dict[str, Stamp] = {}  # by path: the file as it was when it was done, failed or skipped
         self._unready: dict[str, Stamp] = {}
         self._retry: dict[str, float] = {}  # when to try again after a fault of the disk, not of the file
-        self._idle = POLL
+        self._idle, self._busy_until = POLL, 0.0
         try:
             self.out.mkdir(parents=True, exist_ok=True)
             (self.out / LEDGER).touch()
@@ -85,7 +90,8 @@ class Watcher:
         """Look at the folder and deal with the newest file that is ready. Return whether there was one."""
         start = time.monotonic()
         for path in [path for path, when in self._retry.items() if when < start]:
-            del self._retry[path], self._handled[path]
+            del self._retry[path]
+            self._handled.pop(path, None)
         due = [new for new in self._poll() if self._handled.get(new.path) != new.stamp]
         self._idle = max(POLL, 5 * (time.monotonic() - start))
         for arrival in due:
@@ -122,10 +128,22 @@ class Watcher:
 
     def products(self, entry: Entry) -> dict[str, xr.Dataset]:
         """An exposure's slope, and its cube if it has one."""
-        paths = self._paths(entry.name)
         return self._latest.get(entry.identity) or {
-            kind: read_fits(path) for kind, path in paths.items() if kind == "slope" or path.exists()
+            kind: read_fits(path) for kind, path in self.files_of(entry).items()
         }
+
+    def files_of(self, entry: Entry) -> dict[str, Path]:
+        return {kind: path for kind, path in self._paths(entry.name).items() if kind == "slope" or entry.optics}
+
+    def mark_sky(self, name: str) -> None:
+        self.sky = name
+        with suppress(OSError):  # it is then forgotten at a restart
+            self._note({"sky": name})
+
+    def give_way(self) -> None:
+        """For slow work on another thread: wait while an exposure is being reduced or drawn."""
+        while time.monotonic() < self._busy_until:
+            time.sleep(POLL)
 
     def _poll(self) -> list[Arrival]:
         """Every exposure's file directly in the folder, newest first. NFS tells nobody of a new file, so we ask."""
@@ -138,38 +156,96 @@ class Watcher:
                         status = item.stat()
                         stamp = (status.st_mtime_ns, status.st_size)
                         seen[item.path] = known if known and known.stamp == stamp else Arrival(item.path, stamp, now)
-        if seen.keys() != self._seen.keys():
-            self._originals = _originals(list(seen))
-        self._seen = seen
+        before, self._seen = self._seen, seen
+        if seen.keys() != before.keys():
+            reduced = {name for name, entry in self.entries.items() if entry.exposure}
+            self._originals = names.originals(seen, reduced)
+            self._drop_stale(some_went=bool(before.keys() - seen.keys()))
         arrivals = [seen[path] for path in self._originals]
         return sorted(arrivals, key=lambda arrival: (arrival.stamp[0], arrival.path), reverse=True)
 
+    def _drop_stale(self, some_went: bool) -> None:
+        """Forget a failure whose file has gone. A file that was skipped as a copy of one that went gets a new look."""
+        present = set(self._originals)
+        for entry in self.entries.values():
+            if entry.state == "skipped" and some_went:
+                self._handled.pop(entry.source, None)
+        if stale := [entry for entry in self.entries.values() if not entry.exposure and entry.source not in present]:
+            self._list([], stale)
+
     def _take(self, arrival: Arrival, late: bool, scheduler: Any) -> bool:
-        """Reduce a file, skip it or record its failure. Return False if it may just be incomplete."""
-        reads, entry = None, None
+        """Reduce a file, or list why it is not reduced. Return False if it may just be incomplete."""
+        reads, replaced, name = None, list[Entry](), names.stem_of(arrival.path)
         with collected_warnings():  # the record has them
             try:
                 reads = open_reads(arrival.path, keywords=self.options.keywords)
                 if not late and _expects_more(reads):
                     return False
-                entry = self._reduce(reads, arrival, scheduler)
+                exposure = exposure_of(reads)
+                same = self._same_exposure(exposure, arrival)
+                with self._busy():
+                    entry, replaced = self._reduce(exposure, arrival, scheduler), same
             except Exception as error:  # one file must never end the night
                 if reads is None and not late:
                     return False
                 if isinstance(error.__cause__ or error, OSError):
                     self._retry[arrival.path] = time.monotonic() + 3 * self._patience
-                if not isinstance(error, NotScalesError):
-                    failure = one_line(arrival.path, error)
-                    entry = Entry(names.stem_of(arrival.path), arrival.path, failure=failure, written=arrival.mjd)
+                state, message = (
+                    "skipped" if isinstance(error, NotScalesError) else "failed",
+                    one_line(arrival.path, error),
+                )
+                entry = Entry(name, arrival.path, state=state, message=message, written=arrival.mjd)
         self._handled[arrival.path] = arrival.stamp
         self._unready.pop(arrival.path, None)
-        if entry and entry != self.entries.get(entry.name):
-            self.entries = self.entries | {entry.name: entry}
+        if entry != self.entries.get(entry.name):
+            self._list([entry], [*replaced, *self._stand_ins(name)])
             self._announce(entry)
         return True
 
-    def _reduce(self, reads: xr.DataArray, arrival: Arrival, scheduler: Any) -> Entry:
-        exposure = exposure_of(reads)
+    @contextmanager
+    def _busy(self) -> Iterator[None]:
+        self._busy_until = math.inf
+        try:
+            yield
+        finally:
+            self._busy_until = time.monotonic() + DRAWING
+
+    def _stand_ins(self, name: str) -> list[Entry]:
+        """The entries of the ramps that the instrument fitted, if they arrived before this file of their exposure."""
+        fitted = (f"{names.raw_stem(name)}_{ending}" for ending in names.BESIDE_RAW)
+        return [self.entries[each] for each in fitted if each != name and each in self.entries]
+
+    def _same_exposure(self, exposure: Exposure, arrival: Arrival) -> list[Entry]:
+        """The entries that hold this exposure under another name. Raises NotScalesError if it is only their copy."""
+        alike = {
+            entry.exposure: entry
+            for entry in self.entries.values()
+            if entry.exposure and entry.mjd == exposure.mjd and entry.name != exposure.name
+            if same_facts(entry.exposure, exposure)
+        }
+        present = [facts for facts, entry in alike.items() if entry.source in self._seen]
+        copies = find_copies([*present, exposure], self.options.keywords)
+        if original := copies.get(exposure):
+            raise NotScalesError(arrival.path, f"is a copy of {original.source}", "it is used once")
+
+        def was_renamed(entry: Entry) -> bool:
+            """Headers with no time may be alike for other exposures, but a new name leaves the file's own time."""
+            return entry.source not in self._seen and (entry.mjd is not None or entry.written == arrival.mjd)
+
+        return [entry for facts, entry in alike.items() if copies.get(facts) == exposure or was_renamed(entry)]
+
+    def _list(self, new: list[Entry], old: list[Entry]) -> None:
+        """Put the new entries in the place of the old ones, whose products go too."""
+        gone = {entry.name for entry in old}
+        kept = {name: entry for name, entry in self.entries.items() if name not in gone}
+        self.entries = kept | {entry.name: entry for entry in new}
+        for entry in old:
+            self._handled.pop(entry.source, None)
+            self._retry.pop(entry.source, None)
+            for path in self.files_of(entry).values() if entry.exposure else ():
+                path.unlink(missing_ok=True)
+
+    def _reduce(self, exposure: Exposure, arrival: Arrival, scheduler: Any) -> Entry:
         job = plan_job(exposure, self.calibration, self.options)
         datasets, record = compute_products(job, scheduler)
         notes = record["warnings"]
@@ -185,11 +261,13 @@ class Watcher:
         del record["figures"]["thumbnail"]
         record |= {"name": exposure.name, "source": arrival.path, "identity": exposure.identity, "warnings": notes}
         record |= {"exposure": asdict(exposure), "written": arrival.mjd, "stamp": arrival.stamp}
-        with (self.out / LEDGER).open("a", encoding="ascii") as ledger:
-            # The line break comes first, to close a line that a crash left open.
-            ledger.write("\n" + json.dumps(record | {"recipe": self._recipe, "cube": bool(job.methods)}))
+        self._note(record | {"recipe": self._recipe, "cube": bool(job.methods)})
         self._latest = {exposure.identity: datasets}
         return Entry.of_record(record)
+
+    def _note(self, record: Mapping[str, Any]) -> None:
+        with (self.out / LEDGER).open("a", encoding="ascii") as ledger:
+            ledger.write("\n" + json.dumps(record))  # the line break closes a line that a crash left open
 
     def _recall(self) -> None:
         """Take over what an earlier run did with the same calibration and keywords. The rest is done again."""
@@ -197,7 +275,9 @@ class Watcher:
         with (self.out / LEDGER).open("rb") as ledger:
             for line in ledger:
                 with suppress(ValueError, KeyError, TypeError):
-                    record = json.loads(line)
+                    if "sky" in (record := json.loads(line)):
+                        self.sky = record["sky"]
+                        continue
                     paths = list(self._paths(record["name"]).values())[: 1 + record["cube"]]
                     ours = record["recipe"] == self._recipe and files.parent(record["source"]) == self.folder
                     kept = ours and all(path.exists() for path in paths)
@@ -207,17 +287,6 @@ class Watcher:
 
     def _paths(self, name: str) -> dict[str, Path]:
         return {kind: self.out / (files.check_name(name) + suffix) for kind, suffix in _SUFFIXES.items()}
-
-
-def _originals(paths: list[str]) -> list[str]:
-    """One file for each exposure: no packed copy of a plain file, nothing made from a raw one, and no quicklook."""
-    by_stem = {names.stem_of(path): path for path in sorted(paths, key=len, reverse=True)}
-
-    def is_made(stem: str) -> bool:
-        raw = names.raw_stem(stem)
-        return names.is_cube(stem) or names.rate_ending(stem) == "ql" or (raw != stem and raw in by_stem)
-
-    return [path for stem, path in by_stem.items() if not is_made(stem)]
 
 
 def _expects_more(reads: xr.DataArray) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.robust import MAD_TO_SIGMA
-from .entries import SATURATION_ALARM, Entry
+from ..sequence.star import odd_star, usual_spot
+from .entries import Entry
+from .star import spot_of
 
 NEIGHBOURS = 11  # exposures of the same target and mode, whose median is what is usual
 SIGMAS = 5
@@ -27,12 +29,14 @@ _CHANGES = {
 def oddities(entries: Sequence[Entry]) -> dict[str, list[str]]:
     """What is odd about each exposure that is, by name. The entries are in order of time."""
     odd, series = defaultdict(list), defaultdict(list)
+    for name, fault in odd_stars(entries).items():
+        odd[name].append(fault)
     for entry in entries:
-        if (saturated := entry.metrics.get("saturated", 0)) > SATURATION_ALARM:
-            odd[entry.name].append(f"{100 * saturated:.2g}% saturated")
+        if entry.is_saturated:
+            odd[entry.name].append(f"{100 * entry.metrics['saturated']:.2g}% saturated")
         if (chi2 := entry.metrics.get("reduced_chi2", 0)) > POOR_FIT:
             odd[entry.name].append(f"poor fit, reduced χ² {chi2:.3g}")
-        for metric in entry.metrics.keys() & _CHANGES.keys():
+        for metric in entry.metrics.keys() & _CHANGES.keys() if entry.kind == "science" else ():
             series[metric, entry.target, entry.mode].append(entry)
     for (metric, _, _), members in sorted(series.items()):
         if len(members) < 3:
@@ -47,3 +51,19 @@ def oddities(entries: Sequence[Entry]) -> dict[str, list[str]]:
         for at in np.flatnonzero(change > limit):
             odd[members[at].name].append(f"{label} {values[at]:.3g}, usually {usual[at]:.3g}")
     return dict(odd)
+
+
+def odd_stars(entries: Sequence[Entry]) -> dict[str, str]:
+    """By name, the exposures whose star is unlike the usual one of their target, as `combine` would find.
+
+    Exposures of another length are judged apart, since they are often of the star with no mask.
+    """
+    series, faults = defaultdict(list), {}
+    for entry in entries:
+        if entry.exposure and not entry.is_sky:
+            series[entry.target, entry.mode, round(entry.exposure.seconds, 1)].append(entry)
+    for members in series.values():
+        if usual := usual_spot([spot_of(entry.metrics) for entry in members]):
+            spots = {entry.name: spot_of(entry.metrics, usual.masked) for entry in members}
+            faults |= {name: fault for name, spot in spots.items() if spot and (fault := odd_star(spot, usual))}
+    return faults

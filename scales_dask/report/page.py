@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -11,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from .. import __version__
 from ..calibration.calibration import Calibration, parts_of
 from ..core.errors import printable
-from ..io import files, products
-from .entries import Entry
+from ..io import files
+from .entries import Entry, entries_of
 from .masters import describe_parts
 from .odd import oddities
 from .trends import draw_trends
@@ -27,11 +26,11 @@ def write_report(
 ) -> None:
     """Write the report of a run.
 
-    Each outcome has an input's `name`, `source`, `state`, `message` and `warnings`. The metrics of the exposures
-    that are done come from their records beside the report. `warnings` are those that belong to no one exposure.
+    The outcomes are the ledger's. The metrics of the exposures that are done come from their records beside the
+    report. `warnings` are those that belong to no one exposure.
     """
     outcomes = list(outcomes)
-    entries = [entry for outcome in outcomes if (entry := _entry(files.parent(path), outcome))]
+    entries = [entry for entry in entries_of(files.parent(path), outcomes) if entry.state == "done" and entry.exposure]
     files.write_whole(path, render(entries, outcomes, calibration, warnings).encode())
 
 
@@ -67,9 +66,3 @@ def render(
         trends=draw_trends(entries, odd),
         parts=describe_parts(parts_of(calibration) if calibration else ()),
     )
-
-
-def _entry(out: str, outcome: Mapping[str, Any]) -> Entry | None:
-    finished = outcome["name"] and outcome["state"] in ("done", "current")
-    record = products.read_record(out, outcome["name"]) if finished else None
-    return replace(Entry.of_record(record), notes=tuple(outcome["warnings"])) if record else None

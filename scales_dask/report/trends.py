@@ -20,7 +20,7 @@ _PANELS = {  # label, factor, and a range that the axis always holds, so that no
     "saturated": ("saturated\n(%)", 100, (0, 0.01)),
     "reduced_chi2": ("reduced χ²", 1, (0.9, 1.1)),
 }
-_ODD = "#e57373"
+_ODD = "#b79cea"  # red and amber are kept for verdicts
 _LEAST_MARGIN = np.timedelta64(30, "s")  # or matplotlib would draw years about a single exposure
 
 

@@ -21,12 +21,11 @@ from ..core.verdict import TEXT
 from . import agreement, air, overlaps
 from .frames import Frame, Frames, nights_of, sample_of
 from .pointings import Pointings, one_star, pointings_of
-from .star import VISIBLE, WIDER, Spot, along_wavelength, locate, usual_spot, white_image
+from .star import VISIBLE, Spot, along_wavelength, locate, odd_star, usual_spot, white_image
 from .transparency import Clear, Light, clear_light, measure_light, transparency
 
 METHODS = ("star", "header")
 NO_VALUE = "has no usable value"
-_FAINTER, _BRIGHTER = 3, 4  # times the usual peak, beyond which an exposure is left out
 _WRONG_ANGLE, _WRONG_AIRMASS = 2.0, 0.1  # by which a header must miss what its neighbours say
 _ANGLE_ERROR = 0.1  # degrees, for the rotator, and for the time at which the header was read
 _NUMBERS = ("star_error", "star_fwhm", "transparency", "transparency_error")
@@ -257,7 +256,7 @@ def _by_star(plan: Plan, at: int, frame: Frame, usual: Spot | None, origin: Orig
     fault, error, fwhm, light = "", np.nan, np.nan, None
     if usual and origin.aligned_on != "header":
         spot = locate(white_image(frame.values), usual.masked, usual)
-        fault, visible = _odd_star(spot, usual), spot.contrast > VISIBLE
+        fault, visible = odd_star(spot, usual), spot.contrast > VISIBLE
         if not plan.centre:
             x, y = along_wavelength(frame.values, plan.wavelength, spot if visible else usual)
             error = spot.error if visible else np.nan
@@ -271,16 +270,6 @@ def _by_star(plan: Plan, at: int, frame: Frame, usual: Spot | None, origin: Orig
     fault = fault or plan.faults[at]
     left_out = NO_VALUE if not (frame.noise > 0).any() else "" if plan.kept[at] else fault
     return Placement(x, y, left_out, error, fwhm), None if fault else light
-
-
-def _odd_star(spot: Spot, usual: Spot) -> str:
-    if spot.contrast < VISIBLE:
-        return "shows no clear star, as when the loop is open"
-    if spot.fwhm > WIDER * usual.fwhm and not usual.masked:
-        return f"has a star {spot.fwhm / usual.fwhm:.1f} times as wide as usual, as when the loop is open"
-    if not 1 / _FAINTER < spot.peak / usual.peak < _BRIGHTER:
-        return f"has a star {spot.peak / usual.peak:.2g} times as bright as usual"
-    return ""
 
 
 def _clear(stars: list[tuple[Placement, Light | None]]) -> Clear | None:

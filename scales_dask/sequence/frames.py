@@ -134,6 +134,12 @@ def is_named(name: str, pattern: str) -> bool:
     return any(each == pattern or fnmatchcase(each, pattern) for each in (name, name.rpartition("/")[2]))
 
 
+def frame_of(product: xr.Dataset) -> Frame:
+    """One cube or slope that is in memory, with none of the errors that its voxels share."""
+    names = ("flux" if "flux" in product else "rate", "variance", "dq")
+    return _frame(names, 0, *(product[name].values for name in names))
+
+
 def _frame(names: tuple[str, ...], mean_skies: int, *regions: np.ndarray) -> Frame:
     given = dict(zip(names, regions, strict=True))
     small = {name: given[name].item() for name in _SMALL if name in given}

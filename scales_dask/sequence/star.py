@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ..core import robust
 from .edge import slope_image, tilt_of
 
 SURE, VISIBLE = 10, 5  # times the noise: a sequence has a star, and one of its exposures still shows it
 WIDER = 1.6  # times the usual width, beyond which the adaptive optics' loop was open
+_FAINTER, _BRIGHTER = 3, 4  # times the usual peak, beyond which a star is odd
 _REACH = 128  # pixels about the brightest place in which the star's light is taken
 _LARGEST = 512  # pixels across an image that is kept for comparisons
 _BANDS = 8  # parts of the spectrum in which the star is placed
@@ -96,6 +97,17 @@ def locate(image: np.ndarray, masked: bool | None = None, usual: Spot | None = N
 
     A mask seldom moves, so its `usual` place is tried too.
     """
+    in_the_open, hidden, seems_masked = readings(image, masked, usual)
+    return hidden if hidden and (masked or seems_masked) else in_the_open
+
+
+def readings(
+    image: np.ndarray, masked: bool | None = None, usual: Spot | None = None
+) -> tuple[Spot, Spot | None, bool]:
+    """For `locate`: the star if it is in the open, the star if it is behind a mask, and whether the light shows a mask.
+
+    The second is None if `masked` is False, or if that is not given and the light is too faint.
+    """
     nothing = Spot((image.shape[1] - 1) / 2, (image.shape[0] - 1) / 2, 0.0, np.inf, 0.0, np.nan, False)
     if max(image.shape) > 2 * _REACH:  # so wide that the sky's tilt could outshine a star
         image = image - slope_image(tilt_of(image), image.shape)
@@ -107,14 +119,18 @@ def locate(image: np.ndarray, masked: bool | None = None, usual: Spot | None = N
     smooth = ndimage.median_filter(light, 3)
     light = np.minimum(light, 6 * smooth.clip(0) + robust.CLIP * scatter)  # no star is as sharp as a cosmic ray
     if not (smooth.max() > 0 and light.max() > 0):
-        return nothing
+        return nothing, None, False
     least = 1e-6 * light.max()
     spot = _in_the_open(light, max(noise, least))._replace(contrast=smooth.max() / max(scatter, least))
-    if masked or (masked is None and smooth.max() > SURE * noise / 2):  # the median filter halves the noise
+    hidden, seems_masked = None, False
+    contrast = smooth.max() / max(noise / 2, least)  # the median filter halves the noise
+    if masked or (masked is None and contrast > VISIBLE):
         guesses = [(usual.x - left, usual.y - top)] if usual else []
-        hidden = _behind_a_mask(light, noise, spot, guesses)._replace(contrast=smooth.max() / max(noise / 2, least))
-        spot = hidden if masked or _is_ring(light, hidden, noise) or _is_speckled(smooth, spot, hidden) else spot
-    return spot._replace(x=left + spot.x, y=top + spot.y)
+        hidden = _behind_a_mask(light, noise, spot, guesses)._replace(contrast=contrast)
+        if not masked and contrast > SURE:
+            seems_masked = _is_ring(light, hidden, noise) or _is_speckled(smooth, spot, hidden)
+        hidden = hidden._replace(x=left + hidden.x, y=top + hidden.y)
+    return spot._replace(x=left + spot.x, y=top + spot.y), hidden, seems_masked
 
 
 def _in_the_open(light: np.ndarray, noise: float) -> Spot:
@@ -167,7 +183,7 @@ def _behind_a_mask(light: np.ndarray, noise: float, peak: Spot, guesses: list[tu
     smooth = ndimage.gaussian_filter(light, 1.0, mode="nearest")
     rest = smooth[distances(light.shape, peak.x, peak.y) > _RINGS * peak.fwhm].max(initial=0)
     above = np.sqrt(np.clip(smooth - noise, 0, rest if rest > SURE * noise else None))
-    overlap = signal.fftconvolve(above, above)  # greatest at twice the centre of symmetry
+    overlap = _self_convolution(above)  # greatest at twice the centre of symmetry
     y, x = np.divide(np.unravel_index(overlap.argmax(), overlap.shape), 2)
     spots = []
     for start in [(x, y), *(guess for guess in guesses if np.hypot(guess[0] - x, guess[1] - y) > 1)]:
@@ -176,6 +192,12 @@ def _behind_a_mask(light: np.ndarray, noise: float, peak: Spot, guesses: list[tu
         x, y, error = _symmetric_near(light, *start, width)
         spots.append(Spot(x, y, paired.max(), width, 0.0, error, True))
     return min(spots, key=lambda spot: np.nan_to_num(spot.error, nan=np.inf))
+
+
+def _self_convolution(image: np.ndarray) -> np.ndarray:
+    """As `scipy.signal.fftconvolve(image, image)`. Importing that module would add a second to each start."""
+    padded = [fft.next_fast_len(2 * size - 1, real=True) for size in image.shape]
+    return fft.irfft2(fft.rfft2(image, padded) ** 2, padded)[: 2 * image.shape[0] - 1, : 2 * image.shape[1] - 1]
 
 
 def _symmetric_near(light: np.ndarray, x: float, y: float, fwhm: float) -> tuple[float, float, float]:
@@ -246,6 +268,17 @@ def usual_spot(sample: Sequence[Spot | None]) -> Spot | None:
     sharp = np.percentile([spot.fwhm for spot in stars], 25, method="lower")  # the loop may be open in most
     usual = Spot(*np.median([spot for spot in stars if masked or spot.fwhm <= WIDER * sharp], axis=0))
     return usual._replace(masked=masked)
+
+
+def odd_star(spot: Spot, usual: Spot) -> str:
+    """How an exposure's star is unlike the usual one; empty if it is not."""
+    if spot.contrast < VISIBLE:
+        return "shows no clear star, as when the loop is open"
+    if spot.fwhm > WIDER * usual.fwhm and not usual.masked:
+        return f"has a star {spot.fwhm / usual.fwhm:.1f} times as wide as usual, as when the loop is open"
+    if not 1 / _FAINTER < spot.peak / usual.peak < _BRIGHTER:
+        return f"has a star {spot.peak / usual.peak:.2g} times as bright as usual"
+    return ""
 
 
 def along_wavelength(planes: np.ndarray, wavelength: np.ndarray, white: Spot) -> list[np.ndarray]:

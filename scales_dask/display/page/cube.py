@@ -9,6 +9,7 @@ from bokeh.models import ColumnDataSource, HoverTool, Span
 
 from ...instrument.labels import exposures_of
 from ...report.entries import Entry
+from ...report.metrics import collapsed
 from ...sequence.spectrum import spectrum
 from ..catalogue import Reduced
 from ..spectrum_csv import spectrum_csv
@@ -74,9 +75,9 @@ class CubeView:
         if shown and cube is not None:
             last = max(cube.sizes["wavelength"] - 1, 1)
             if last != self.slider.end:
-                collapsed = self.collapsed.value
+                was_collapsed = self.collapsed.value
                 self.slider.param.update(end=last, value=last // 2)
-                self.collapsed.value = collapsed
+                self.collapsed.value = was_collapsed
             self._compass.point(exposures_of(shown.slope)[0].north_angle)
             self._draw_plane()
             self._draw_spectrum()
@@ -93,13 +94,13 @@ class CubeView:
         wavelength = cube.wavelength.values
         at = min(self.slider.value, wavelength.size - 1)
         if self.collapsed.value:
-            image, dq = _collapse(cube), np.bitwise_or.reduce(cube.dq.values, axis=0)
+            image, dq = collapsed(cube), np.bitwise_or.reduce(cube.dq.values, axis=0)
             where = f"mean of {cube.wavelength_low.values[0]:.2f}–{cube.wavelength_high.values[-1]:.2f} µm"
         else:
             image, dq = cube.flux.values[at], cube.dq.values[at]
             where = f"{wavelength[at]:.4f} µm (bin {at + 1} of {wavelength.size})"
         self._marker.update(location=float(wavelength[at]), visible=not self.collapsed.value)
-        self.view.show(image, dq, f"{_METHODS[self._method]} cube{', less the sky' * bool(self._sky)}, {where}")
+        self.view.show(image, dq, f"{_METHODS[self._method]} cube{', less the sky' * bool(self._sky)},\n{where}")
 
     def _choose(self, x: int, y: int) -> None:
         self._clicked = (x, y)
@@ -111,7 +112,7 @@ class CubeView:
         if self._clicked and self._clicked[0] < cube.sizes["lens_x"] and self._clicked[1] < cube.sizes["lens_y"]:
             x, y = self._clicked
         else:
-            y, x = map(int, np.unravel_index(np.nan_to_num(_collapse(cube), nan=-np.inf).argmax(), cube.flux.shape[1:]))
+            y, x = map(int, np.unravel_index(np.nan_to_num(collapsed(cube), nan=-np.inf).argmax(), cube.flux.shape[1:]))
         self._spaxel, self._spectrum = (x, y), spectrum(cube, x, y, self.radius.value)
         flux, error = self._spectrum.flux.values, np.sqrt(self._spectrum.variance.values)
         self._points.data = {
@@ -132,7 +133,3 @@ class CubeView:
         about = {"exposure": self._entry.name, "target": self._entry.target, "sky": self._sky}
         aperture = {"x": self._spaxel[0], "y": self._spaxel[1], "radius": self.radius.value}
         return io.BytesIO(spectrum_csv(self._spectrum, {**about, "method": self._method, **aperture}).encode())
-
-
-def _collapse(cube: xr.Dataset) -> np.ndarray:
-    return cube.flux.mean("wavelength").values

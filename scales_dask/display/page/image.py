@@ -56,6 +56,7 @@ class ImageView:
         self._dq: np.ndarray | None = None
         self._marks: Collection[str] = ["saturated"]
         self._moved = False
+        self._origin, self._scale = 0, 1.0  # the pixel at which the axes are 0, and their units in a pixel
         self._whole, self._part, self._flags = (
             ColumnDataSource(_layer(), name=f"{name}-{layer}") for layer in ("whole", "part", "flags")
         )
@@ -104,9 +105,18 @@ class ImageView:
             self.plot.tags, self.window = list(image.shape), None
         self.image, self._dq, self.plot.title.text = image, dq, title
         self.plot.axis.visible = self._bar.visible = self._layers[0].visible = image is not None
-        self._whole.data = _layer(np.full((1, 1), np.nan) if image is None else image, None, _mean)
+        whole = _layer(np.full((1, 1), np.nan) if image is None else image, None, _mean)
+        for corner, side in (("x", "dw"), ("y", "dh")):
+            whole |= {corner: [(whole[corner][0] - self._origin) * self._scale], side: [whole[side][0] * self._scale]}
+        self._whole.data = whole
         self._set_limits()
         self._draw_window()
+
+    def show_sky(self, image: np.ndarray, scale: float, title: str, unit: str) -> None:
+        """Show a square image with axes in arcseconds from its middle, `scale` to a pixel. It does not sharpen."""
+        self._origin, self._scale, self._bar.title = len(image) // 2, scale, unit
+        self._hover.tooltips = "$x{0.000}″, $y{0.000}″: @image{0.[00]}"
+        self.show(image, title=title)
 
     def mark(self, names: Collection[str]) -> None:
         """Choose which of `MARKS` to lay over the image."""
@@ -117,7 +127,7 @@ class ImageView:
         """Call `clicked(x, y)` for a click inside the image."""
 
         def tapped(event: Any) -> None:
-            x, y = round(event.x), round(event.y)
+            x, y = (round(at / self._scale) + self._origin for at in (event.x, event.y))
             if self.image is not None and 0 <= y < self.image.shape[0] and 0 <= x < self.image.shape[1]:
                 clicked(x, y)
 
@@ -135,7 +145,8 @@ class ImageView:
         return moved
 
     def _draw_window(self) -> None:
-        coarse = self.image is not None and self.window is not None and max(self.image.shape) > SCREEN
+        in_pixels = self._scale == 1
+        coarse = in_pixels and self.image is not None and self.window is not None and max(self.image.shape) > SCREEN
         self._part.data = _layer(self.image, self.window, _mean) if coarse else _layer()
         self._hover.renderers = [self._layers[coarse]]
         marked = self.image is not None and self._dq is not None and self._marks

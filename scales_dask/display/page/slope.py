@@ -26,7 +26,7 @@ class SlopeView:
         self._ramp_of, self._optics_of = ramp_of, optics_of
         self._slope: xr.Dataset | None = None
         self._pixel: tuple[int, int] | None = None
-        self._shift, self._less_sky = (0.0, 0.0), False
+        self._shift, self._less_sky, self._ramp_due = (0.0, 0.0), False, False
         self.view = ImageView("slope", stretch="asinh", limits="99.9%", colours="gray")
         self._compass = Compass(self.view.plot)
         self._traces = ColumnDataSource({"x": [], "y": []}, name="traces")
@@ -62,7 +62,15 @@ class SlopeView:
             self.view.show(shown.slope.rate.values, shown.slope.dq.values, f"Slope, less {sky}" if sky else "Slope")
             self._compass.point(exposure.north_angle if exposure.camera == "Imager" else None)
         self._draw_traces()
-        self._draw_ramp()
+        self._clear_ramp()
+        self._ramp_due = self._pixel is not None
+
+    def catch_up(self) -> bool:
+        """Draw the chosen pixel's ramp, if the slope has changed. Return whether it had."""
+        due, self._ramp_due = self._ramp_due, False
+        if due:
+            self._draw_ramp()
+        return due
 
     def _overlay(self) -> None:
         self.view.mark(self.overlays.value)
@@ -83,10 +91,13 @@ class SlopeView:
         self._pixel = (x, y)
         self._draw_ramp()
 
-    def _draw_ramp(self) -> None:
+    def _clear_ramp(self) -> None:
         self._cursor.data, self._plot.title.text = {"x": [], "y": []}, _HINT
         self._ramp.data = {name: [] for name in self._ramp.data}
         self._plot.axis.visible = self._plot.grid.visible = False
+
+    def _draw_ramp(self) -> None:
+        self._clear_ramp()
         if self._slope is None or self._pixel is None:
             return
         x, y = self._pixel

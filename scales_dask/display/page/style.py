@@ -1,18 +1,21 @@
 """The page's dark look, which needs no font, icon or style from the internet."""
 
+import math
 from html import escape
 from typing import Any
 
+import numpy as np
 import panel as pn
 from bokeh.models import Div, Plot, UIElement
 from bokeh.plotting import figure
 
 from ...core import flags
 from ...core.errors import printable
+from ...instrument.values import UNIX_EPOCH
 
 BACKGROUND, SURFACE, LINE = "#14171c", "#1d2128", "#39404b"
 TEXT, FAINT = "#d8dce3", "#939cab"
-BLUE, GREEN, AMBER, RED, PINK = "#5fc3ff", "#5be3a1", "#ffc14d", "#ff6161", "#ff5fd2"
+BLUE, GREEN, AMBER, RED, PINK, VIOLET = "#5fc3ff", "#5be3a1", "#ffc14d", "#ff6161", "#ff5fd2", "#c9a6ff"
 
 CSS = f"""
 :host {{
@@ -47,10 +50,11 @@ h1 {{ font-size: 17px; margin: 0 }}
 h2 {{ font-size: 15px; margin: 0 0 2px; overflow-wrap: anywhere }}
 p {{ margin: 3px 0; overflow-wrap: anywhere }}
 pre {{ margin: 0; font-size: 13px }}
-.faint {{ color: {FAINT} }} .warning {{ color: {AMBER} }} .failure {{ color: {RED} }}
-.metrics {{ display: flex; flex-wrap: wrap; gap: 6px; margin: 8px 0 }}
-.metrics div {{ background: {SURFACE}; padding: 6px 10px; border-radius: 4px; color: {FAINT}; flex: 1 0 90px }}
-.metrics b {{ display: block; font-size: 21px; color: {TEXT} }}
+.faint {{ color: {FAINT} }} .warning {{ color: {AMBER} }} .failure {{ color: {RED} }} .odd {{ color: {VIOLET} }}
+.result {{ font-size: 19px; font-weight: bold }}
+.metrics {{ display: flex; flex-wrap: wrap; gap: 6px; margin: 6px 0 }}
+.metrics div {{ background: {SURFACE}; padding: 5px 8px; border-radius: 4px; color: {FAINT}; flex: 1 0 70px }}
+.metrics b {{ display: block; font-size: 20px; color: {TEXT}; white-space: nowrap }}
 .metrics .failure b {{ color: {RED} }}
 """
 
@@ -58,6 +62,19 @@ pre {{ margin: 0; font-size: 13px }}
 def text(value: object) -> str:
     """Anything from a file or a user, as HTML that shows it literally."""
     return escape(printable(value))
+
+
+def number(value: float | None, form: str) -> str:
+    """A dash stands for a value that is not known."""
+    return "–" if value is None or not math.isfinite(value) else form.format(value)
+
+
+def boxes(*facts: tuple[str, str, bool]) -> str:
+    """A row of large values as HTML. Each fact is the value, what it is, and whether it is an alarm."""
+    cells = (
+        f'<div class="{"failure" * bool(alarm)}"><b>{text(value)}</b>{text(name)}</div>' for value, name, alarm in facts
+    )
+    return f'<div class="metrics">{"".join(cells)}</div>'
 
 
 def plot(**options: Any) -> Any:
@@ -83,6 +100,20 @@ def plot(**options: Any) -> Any:
         )
     drawn.grid.grid_line_color, drawn.grid.grid_line_alpha = LINE, 0.4
     return drawn
+
+
+def over_time(title: str) -> Any:
+    """A small plot against UTC, as `milliseconds` gives it."""
+    drawn = plot(tools="", toolbar_location=None, x_axis_type="datetime", title=title)
+    drawn.y_range.range_padding, drawn.x_range.default_span = 0.3, 600_000
+    drawn.xaxis[0].formatter.update(context=None, seconds="%T", minsec="%T", minutes="%H:%M", hours="%H:%M")
+    drawn.xaxis.ticker.desired_num_ticks, drawn.yaxis.ticker.desired_num_ticks = 4, 3
+    return drawn
+
+
+def milliseconds(mjd: np.ndarray) -> np.ndarray:
+    """Since 1970, as Bokeh counts time."""
+    return (mjd - UNIX_EPOCH) * 86_400_000
 
 
 def choice(options: Any, value: Any, name: str, width: int = 80) -> pn.widgets.Select:
@@ -113,17 +144,19 @@ class Words(pn.pane.Bokeh):
 
 
 def controls(*widgets: pn.viewable.Viewable) -> pn.Row:
-    return pn.Row(*widgets, sizing_mode="stretch_width", height=34, margin=0)
+    """A row that goes on in a second line where the window is narrow."""
+    return pn.Row(*widgets, sizing_mode="stretch_width", min_height=34, margin=0, styles={"flex-wrap": "wrap"})
 
 
 def column(*parts: pn.viewable.Viewable) -> pn.Column:
-    return pn.Column(*parts, sizing_mode="stretch_both", margin=(0, 4))
+    """Columns side by side share the width equally, whatever they hold."""
+    return pn.Column(*parts, sizing_mode="stretch_both", margin=(0, 4), styles={"flex": "1 1 0", "min-width": "0"})
 
 
 def strip(drawn: Any, *above: pn.viewable.Viewable) -> pn.Column:
     """A line plot, to go under an image."""
     pane = pn.pane.Bokeh(drawn, sizing_mode="stretch_both", margin=0)
-    return pn.Column(*above, pane, sizing_mode="stretch_width", height=240, margin=0)
+    return pn.Column(*above, pane, sizing_mode="stretch_width", height=210, margin=0)
 
 
 def flag_names(dq: int) -> str:
