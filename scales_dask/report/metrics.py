@@ -83,8 +83,8 @@ def _star(exposure: Exposure, slope: xr.Dataset, cubes: list[xr.Dataset], peak: 
 def _filled_by_light(slope: xr.Dataset, cal: Calibration | None) -> float:
     """How many pixels light has saturated. Hot pixels and cosmic rays fill some too, and flag their neighbours.
 
-    A pixel counts if its own rate fills its well. Where that is unknown, it counts if it lies in a saturated patch
-    that is wider than one full pixel's, and is beside no bad pixel that is saturated.
+    A pixel counts if its own rate fills its well. Where that is unknown, it counts if its saturated patch is wider than
+    one full pixel's. At or beside a bad pixel, it must also lie well inside such a patch.
     """
     dq = slope.dq.values
     flagged = np.flatnonzero((dq & flags.SATURATED).astype(bool))
@@ -92,17 +92,15 @@ def _filled_by_light(slope: xr.Dataset, cal: Calibration | None) -> float:
         return 0
     y, x = np.divmod(flagged[:: -(-flagged.size // _MOST_SATURATED)], dq.shape[1])
 
-    def has(bits: int, dy: int = 0, dx: int = 0) -> np.ndarray:
-        return dq[np.clip(y + dy, 0, dq.shape[0] - 1), np.clip(x + dx, 0, dq.shape[1] - 1)] & bits == bits
+    def has(flag: int, dy: int = 0, dx: int = 0) -> np.ndarray:
+        return dq[np.clip(y + dy, 0, dq.shape[0] - 1), np.clip(x + dx, 0, dq.shape[1] - 1)] & flag > 0
 
-    steps = (-1, 0, 1)
-    beside_bad = np.any([has(flags.SATURATED | flags.BAD_PIXEL, dy, dx) for dy in steps for dx in steps], axis=0)
-    far = [(_FOOTPRINT * dy, _FOOTPRINT * dx) for dy in steps for dx in steps if dy or dx]
-    in_patch = np.any([has(flags.SATURATED, dy, dx) for dy, dx in far], axis=0)
+    box = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1)]
+    near_bad = np.any([has(flags.BAD_PIXEL, dy, dx) for dy, dx in box], axis=0)
+    around = np.mean([has(flags.SATURATED, _FOOTPRINT * dy, _FOOTPRINT * dx) for dy, dx in box if dy or dx], axis=0)
     shares = well_shares(slope, cal, y, x)
-    has_own_rate = np.isfinite(shares) & ~has(flags.FILLED)
-    by_light = np.where(has_own_rate, shares > _FULL, in_patch & ~beside_bad)
-    return flagged.size * float(np.mean(by_light & ~has(flags.BAD_PIXEL) & ~has(flags.REFERENCE)))
+    is_full = np.where(np.isfinite(shares), shares > _FULL, around > 0)
+    return flagged.size * float(np.mean(is_full & (~near_bad | (around > 0.5)) & ~has(flags.REFERENCE)))
 
 
 def _count(dq: np.ndarray, flag: int) -> int:

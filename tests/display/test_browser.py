@@ -12,27 +12,13 @@ import pytest
 from astropy.io import fits
 
 import scales_dask as sd
-from benchmarks.browser import CHROMIUM, Visitor, chromium, quicklook
+from benchmarks.browser import CHROMIUM, quicklook
 from benchmarks.harness import until
 from scales_dask.display.page.server import token_for
 from scales_dask.simulate import Detector, Imager, Night
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def visitor(browser):
-    tab = Visitor(browser)
-    yield tab
-    tab.page.close()
-    assert tab.problems == []
 
 
 def column(visitor, source, name):

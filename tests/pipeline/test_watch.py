@@ -50,7 +50,7 @@ def test_the_files_hold_the_steps_result_and_the_scene(telescope, scene, calibra
     frame = telescope.science(scene, shift=(0.3, 0))[0]
     watcher = watch()
     slope, cube = (read_fits(watcher.out / f"{frame.path.stem}{end}.fits") for end in ("_ql", "_ql_cube"))
-    expected = sd.fit_ramps(sd.open_reads(frame.path), calibration, estimator="weighted")
+    expected = sd.fit_ramps(sd.open_reads(frame.path), calibration)
     np.testing.assert_array_equal(slope.rate, expected.rate)
     np.testing.assert_array_equal(cube.flux, sd.extract(expected, calibration, "optimal").flux)
     truth = frame.optics.cube(scene, cube.wavelength_low, cube.wavelength_high)
@@ -111,7 +111,8 @@ def test_bad_files_are_named_and_the_rest_are_done(telescope, scene, watch):
     (telescope.folder / "notes.txt").write_text("cirrus")
     watcher = watch()
     failures = {entry.name[-1]: entry.failure for entry in watcher.done}
-    assert failures.keys() == set("1234") and not failures["2"]
+    assert failures.keys() == set("12345") and not failures["2"]
+    assert [entry.name[-1] for entry in watcher.done if entry.state == "skipped"] == ["5"]
     assert "cut short" in failures["1"] and "IMTYPE" in failures["3"] and "9.0 MHz" in failures["4"]
     assert len(list(watcher.out.glob("*.fits"))) == 2
     cut.path.write_bytes(whole)
@@ -159,6 +160,25 @@ def test_products_and_copies_in_the_folder_are_not_taken_for_exposures(telescope
     shutil.copy(path, path.with_name(f"{path.stem}_dramp.fits"))
     shutil.copy(path, path.with_name(f".{path.name}"))
     assert [entry.source for entry in watch(out=telescope.folder).done] == [str(path)]
+
+
+def test_a_copy_is_used_once_and_a_new_name_keeps_one_entry_through_a_restart(telescope, scene, watch):
+    path = telescope.science(scene)[0].path
+    watcher = watch()
+    copy = shutil.copy(path, path.with_name(f"{path.stem}_backup.fits"))
+    assert [entry.state for entry in catch_up(watcher).entries.values()] == ["done", "skipped"]
+    path.unlink()
+    assert {name: entry.state for name, entry in catch_up(watcher).entries.items()} == {copy.stem: "done"}
+    copy.rename(path)
+    assert list(watch().entries) == list(watch().entries) == [path.stem]
+
+
+def test_a_failure_goes_with_its_file(telescope, scene, watch):
+    (empty := telescope.folder / "empty.fits").touch()
+    watcher = watch()
+    assert "is empty" in watcher.entries["empty"].failure
+    empty.unlink()
+    assert not catch_up(watcher).entries
 
 
 def test_a_keyword_can_be_set(telescope, scene, watch):

@@ -12,7 +12,7 @@ import scales_dask as sd
 from scales_dask.core import flags
 from scales_dask.io.products import read_record
 from scales_dask.report.entries import Entry
-from scales_dask.report.metrics import measure_metrics
+from scales_dask.report.metrics import collapsed, measure_metrics
 from scales_dask.report.odd import oddities
 from scales_dask.report.page import render
 from scales_dask.report.trends import draw_trends, trends_figure
@@ -96,3 +96,28 @@ def test_the_metrics_ignore_what_is_not_light():
     assert (found["peak"], found["sky"], found["saturated"]) == (510, 10, 10 / 592**2)
     assert np.unravel_index(grey(found["thumbnail"]).argmax(), (48, 48)) == pytest.approx((11.5, 35.5), abs=1)
     assert measure_metrics({"slope": slope.assign(rate=slope.rate * np.nan)}).keys() == {"saturated", "thumbnail"}
+
+
+def test_only_light_counts_as_saturation(telescope, calibration, night):
+    """Hot pixels and a cosmic ray fill in both, and the second has a patch of light that fills too."""
+    (dark,) = telescope.darks(1, frame_time=20)
+    light = np.zeros(night.detector.shape)
+    light[50:60, 50:60] = 1.5 * night.detector.well / 200
+    lit = telescope.write("dark", light, 10, 20)
+    for frame, filled in ((dark, 0), (lit, 100)):
+        reads = sd.open_reads(frame.path).compute()
+        reads[5:, 100, 100] = 4095
+        slope = sd.fit_ramps(reads, calibration).compute()
+        assert (slope.dq.values & flags.SATURATED > 0).sum() > 500
+        assert measure_metrics({"slope": slope}, calibration)["saturated"] * 184**2 == pytest.approx(filled, rel=0.05)
+
+
+def test_a_spaxel_that_lacks_some_bins_is_collapsed_to_the_same_level():
+    flux = np.geomspace(10, 1000, 20)[:, None, None] + np.zeros((20, 6, 7))
+    flux[:, 3, 3] += 50
+    expected = flux.mean(axis=0)
+    flux[:8, 0], flux[15:, :, 0], flux[:, 5, 6] = np.nan, np.nan, np.nan
+    expected[5, 6] = np.nan
+    dims = ("wavelength", "lens_y", "lens_x")
+    cube = xr.Dataset({"flux": (dims, flux), "dq": (dims, np.zeros(flux.shape, flags.DTYPE))})
+    np.testing.assert_allclose(collapsed(cube), expected, rtol=1e-6)

@@ -51,6 +51,7 @@ class Page:
         self.mark_sky = pn.widgets.Button(label="Use as sky", on_click=self._mark_sky, **small)
         self.chi2 = pn.widgets.Button(label="χ² cube", on_click=self._fit_chi2, **small)
         self._status = style.Words(margin=(0, 3))
+        self._status.object.name = "status"
         self._card = style.Words(margin=(6, 3), min_height=125)
         self._header = style.Words()
         self._tabs = pn.Tabs(
