@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 from .harness import until
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-PATIENCE = 40  # seconds; the first exposure may wait for the kernels to compile
+PATIENCE = 180  # seconds; the first exposure may wait for the kernels to compile
 _FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
           "--disable-component-update", "--disable-sync"]  # fmt: skip
 _COMMAND = [sys.executable, "-c", "from scales_dask.cli import main; main()"]

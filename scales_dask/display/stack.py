@@ -19,6 +19,7 @@ from ..sequence.star import SURE
 from .target import Target
 
 _REACH = 240  # pixels of the imager about the star, which are stacked
+_SEARCHED = 0.3  # the share of an interpolation's weight that must fall on places which are searched
 
 
 def running_stack(cubes: xr.Dataset, skies: xr.Dataset | None = None, psf: xr.Dataset | None = None) -> xr.Dataset:
@@ -60,7 +61,9 @@ def significance_at(stack: xr.Dataset, separation: float, angle: float) -> float
     sigma, radius = stack["sigma"].values, separation / float(stack["plate_scale"])
     x = sigma.shape[1] // 2 - radius * np.sin(np.radians(angle))
     y = sigma.shape[0] // 2 + radius * np.cos(np.radians(angle))
-    return float(ndimage.map_coordinates(sigma, [[y], [x]], order=1, cval=np.nan)[0])
+    images = np.nan_to_num(sigma), np.isfinite(sigma).astype(float)
+    total, weight = (ndimage.map_coordinates(image, [[y], [x]], order=1)[0] for image in images)
+    return float(total / weight) if weight > _SEARCHED else np.nan
 
 
 def _less_sky(exposures: xr.Dataset, skies: xr.Dataset | None) -> xr.Dataset:

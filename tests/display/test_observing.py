@@ -288,7 +288,8 @@ def test_each_exposure_has_one_row_however_its_files_arrive(visitor, telescope, 
         assert table(visitor).keys() == {f"{early.stem}_qramp", "first name", hollow.stem}
         early.rename(watched / early.name)
         (watched / "first name.fits").rename(watched / renamed.name)
-        visitor.wait("exposures", f"['{early.stem}', '{renamed.stem}'].every(name => m.data.name.includes(name))")
+        for path in (early, renamed):
+            page.locator(".slick-cell").get_by_text(path.stem, exact=True).wait_for()
         words = {name: row["note"] for name, row in table(visitor).items()}
         assert words == {early.stem: "good", renamed.stem: "good", hollow.stem: "skipped"}
         page.locator(".slick-cell", has_text=hollow.stem).click()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import panel as pn
-from bokeh.models import ColumnDataSource, DataTable, NumberFormatter, StringFormatter, TableColumn
+from bokeh.models import ColumnDataSource, CustomJS, DataTable, NumberFormatter, StringFormatter, TableColumn
 
 from ...core.errors import printable
 from ...report.entries import Entry
@@ -47,6 +47,8 @@ class ExposureTable:
         ]
         table = DataTable(source=self._source, columns=columns, index_position=None, row_height=23, reorderable=False)
         table.update(sizing_mode="stretch_both", autosize_mode="none")
+        # By itself the table is drawn again only when its number of rows changes.
+        self._source.js_on_change("data", CustomJS(args={"view": table.view}, code="view.change.emit()"))
         self._source.selected.on_change("indices", self._picked)
         self.table = pn.pane.Bokeh(table, sizing_mode="stretch_both", margin=0, css_classes=["exposures"])
 

@@ -138,7 +138,7 @@ def _at(stack: xr.Dataset, separation: float, angle: float) -> str:
     if np.isfinite(sigma):
         return f"{sigma:.1f}σ at {place}"
     inner, outer = stack["separation"].values[[0, -1]]
-    return f"{place} is not searched. The search reaches from {inner:.2f}″ to {outer:.2f}″ at most."
+    return f"{place} is outside the search, which reaches from {inner:.2f}″ to at most {outer:.2f}″"
 
 
 def _found(stack: xr.Dataset) -> str:
