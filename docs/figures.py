@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import scales_dask as sd
+from benchmarks import browser
 from scales_dask.calibration.calibration import parts_of
 from scales_dask.core import flags
 from scales_dask.extraction.blocks import Setup
 from scales_dask.simulate import write_night
+from scales_dask.simulate.high_contrast import write_search
 
 
 def ramp(reads, slope):
@@ -76,7 +78,33 @@ def draw(night, calibration, folder):
         Image.open(path).convert("RGB").quantize().save(path, optimize=True)  # a third of the size
 
 
+def quicklook(work, png):
+    """The page in Chromium, as it watches the demo's exposures."""
+    search = write_search(work / "raw", work / "standard.ecsv")
+    sd.calibrate(work / "raw", work / "cal")
+    (watched := work / "tonight").mkdir()
+    for path in search.night.paths("science")[:-1]:
+        path.rename(watched / path.name)
+    arguments = watched, "-o", work / "out", "--calibration", work / "cal"
+    with browser.quicklook(work / "log", *arguments) as process, browser.chromium() as chromium:
+        page = browser.Visitor(chromium).page
+        page.set_viewport_size({"width": 1400, "height": 800})
+        page.goto(process.url)
+        page.get_by_text(f"{len(list(watched.iterdir()))} exposures · watching").wait_for()
+        page.get_by_text("Target", exact=True).click()
+        page.get_by_text("Type a separation").wait_for()
+        for name, value in (("separation", f"{search.planet.separation:.2f}"), ("angle", f"{search.planet.angle:g}")):
+            page.locator(f".{name} input").fill(value)
+            page.locator(f".{name} input").blur()
+        page.locator("p.result").wait_for()
+        page.wait_for_timeout(1000)
+        page.screenshot(path=png)
+    Image.open(png).convert("RGB").quantize().save(png, optimize=True)
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as raw:
         night = write_night(raw, size=384, exposures=1)
         draw(night, sd.calibrate(raw), Path(__file__).parent / "images")
+    with TemporaryDirectory() as work:
+        quicklook(Path(work), Path(__file__).parent / "images" / "quicklook.png")

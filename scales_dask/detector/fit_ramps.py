@@ -66,7 +66,7 @@ def fit_ramps(
     fill : {"median", "gaussian", None}
         How bad pixels are filled from their neighbours. They keep DO_NOT_USE.
     estimator : {"likelihood", "weighted"}
-        The likelihood fit with its jump search, or the quicklook's weighted line, which searches for no jumps.
+        The likelihood fit with its jump search, or a weighted straight line, which searches for no jumps.
     skip : str or list of str
         Corrections to switch off: "reference", "lostreads", "reset", "hum", "oddeven", "linearity", "spill",
         "snowballs", "jumps", "ipc", "seeing", and for the imager "stripes".

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from ..io.reads import open_reads
 from ..pipeline.ledger import LEDGER, read_status
 from ..pipeline.watch import Watcher
 from ..report.entries import Entry, entries_of
-from .recipe import Recipe
+from .recipe import Recipe, parts_in
 from .stack import Stacker
 
 _KEPT = 3  # exposures in memory: the one shown, its sky and the newest
@@ -64,7 +65,7 @@ class Catalogue:
         self.calibration = cal = as_calibration(calibrations) if calibrations else None
         self.watcher = None if out is None else Watcher(folder, files.resolve(out), cal, keywords, announce)
         self.stacker = Stacker(self.joined, self.watcher.give_way if self.watcher else lambda: None)
-        self._sky = ""
+        self._sky, self._parts_in = "", cache(parts_in)
         self._recent: LRUCache[str, Reduced] = LRUCache(_KEPT)
         self._lock = threading.Lock()
 
@@ -90,7 +91,7 @@ class Catalogue:
     def recipe(self, entry: Entry) -> Recipe:
         if self.watcher:
             return Recipe(self.watcher.options, self.calibration)
-        return Recipe.of_record(self._record(entry), self.calibration)
+        return Recipe.of_record(self._record(entry), self.calibration, self._parts_in)
 
     def products(self, entry: Entry) -> Reduced:
         """The slope, and the χ² cube or else the optimal one."""

@@ -1,9 +1,8 @@
 """How an exposure was reduced: its options, calibration and skies, so that the page can repeat a step exactly."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import xarray as xr
@@ -17,6 +16,8 @@ from ..io.reads import open_reads
 from ..measure.night_gain import with_gain
 from ..pipeline.exposure import BORROWED, GAINS, sky_identity
 from ..pipeline.options import Options
+
+Parts = tuple[CalibrationPart, ...]
 
 
 class LostCalibration(InputError):
@@ -32,10 +33,12 @@ class Recipe:
     of_skies: Calibration | None = None  # from which each of those takes its own parts
 
     @classmethod
-    def of_record(cls, record: Mapping[str, Any], offered: Calibration | None) -> "Recipe":
+    def of_record(
+        cls, record: Mapping[str, Any], offered: Calibration | None, look_in: Callable[[str], Parts]
+    ) -> "Recipe":
         """Its calibration's parts are known by their identities. They are sought where they were, and in `offered`."""
         folders, used, recorded = record.get(BORROWED, []), record["calibration"], record["options"]
-        parts = [*parts_of(offered), *(part for folder in folders for part in _parts_in(folder))]
+        parts = [*parts_of(offered), *(part for folder in folders for part in look_in(folder))]
         references = [part for part in parts if part.attrs.get("full_scale")]
         parts += [with_gain(part, gain) for part in references for gain in record.get(GAINS, ())]
         own = [part for part in parts if used.get(part.kind, part.identity) == part.identity]
@@ -61,9 +64,8 @@ class Recipe:
         return fit_ramps(reads, self.of_skies, **self.options.of_step("fit_ramps"))
 
 
-@lru_cache(32)
-def _parts_in(folder: str) -> tuple[CalibrationPart, ...]:
-    """None, if the folder has gone."""
+def parts_in(folder: str) -> Parts:
+    """The parts of a calibration; none if its folder has gone."""
     with collected_warnings(), suppress(InputError):  # `reduce` has given the warnings
         return parts_of(as_calibration(folder))
     return ()
