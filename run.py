@@ -62,7 +62,7 @@ def main(task: str = "", *rest: str) -> None:
             run(*environment(), *check)
     elif task == "docs":
         if "--figures" in rest:
-            run(*environment(), "python", "-m", "docs.figures")
+            run(*environment(), "python", "docs/figures.py")
         run(*environment(), "sphinx-build", "--quiet", "--fail-on-warning", "--fresh-env", "docs", "docs/_build")
         print(f"Open {ROOT / 'docs/_build/index.html'}")
     elif task == "benchmark":

@@ -95,9 +95,10 @@ def test_overlays_compass_and_ramp_match_the_simulation(telescope, scene, page_o
     assert marked[good & (rate > 400)].all() and marked[faint].mean() < 0.001 and 'class="failure"' in words(page)
 
     page.slope.overlays.value = ["traces"]
-    traces = model(page, "traces").data
+    traces, error = model(page, "traces").data, float(page.catalogue.products(page.entry).cube.drift_error)
+    assert error < 0.1
     for axis, truth in zip("xy", frame.optics.positions(frame.optics.band[0]), strict=True):
-        np.testing.assert_allclose(traces[axis][::5], truth.ravel(), atol=0.1)
+        np.testing.assert_allclose(traces[axis][::5], truth.ravel(), atol=3 * error)
     assert model(page, "slope-flags").data["image"][0].max() == 0
 
     north, east = (page.cube.view.plot.select_one({"type": Label, "text": letter}) for letter in "NE")

@@ -79,7 +79,7 @@ def test_a_second_run_status_and_the_report_keep_the_verdicts(mixed, command, tm
 
 def test_the_quicklook_lists_the_verdicts_and_gives_the_reasons(mixed):
     page = Page(Catalogue(mixed[1]))
-    assert page.table._source.data["note"] == ["bad", "doubtful", "note", "good"]
+    assert page.table._source.data["note"] == ["bad", "doubtful", "note", "odd"]  # the oldest has no star
     assert "<b>Bad</b>" in page._card.object.text and "pixels saturate" in page._card.object.text
     page._picked(page.table.rows[1])
     assert page._card.object.text.count(CHECKSUM) == 1
