@@ -104,7 +104,8 @@ def test_overlays_compass_and_ramp_match_the_simulation(telescope, scene, page_o
     north, east = (page.cube.view.plot.select_one({"type": Label, "text": letter}) for letter in "NE")
     assert north.x > east.x and east.y > north.y  # north is along +x, so east is along +y
 
-    y, x = np.argwhere(good & (rate > 500) & (rate < 600))[0]
+    # One whose neighbours leave it some reads.
+    y, x = np.argwhere(good & (rate > 500) & (ndimage.maximum_filter(rate, 3) < 800))[0]
     page.slope._choose(x, y)
     ramp = model(page, "ramp").data
     assert np.diff(ramp["fit"][:2]) == pytest.approx(rate[y, x] * telescope.detector.flat[y, x], rel=0.03)
