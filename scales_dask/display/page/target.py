@@ -35,7 +35,7 @@ class TargetView:
         self._target: Target | None = None
         self._history = xr.Dataset()
         self._stacked: Stacked | None = None
-        self._current = False  # whether that stack holds every exposure
+        self._current = True  # whether that stack holds every exposure
 
         self._numbers, self._remarks = style.Words(margin=(3, 4)), style.Words(margin=(0, 3))
         self._points = ColumnDataSource(_columns(None), name="history")
