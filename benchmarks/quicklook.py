@@ -5,6 +5,7 @@ import statistics
 import time
 from contextlib import ExitStack
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -19,10 +20,11 @@ from scales_dask.pipeline.watch import DRAWING, REST, Watcher
 
 from .browser import CHROMIUM, Visitor, chromium, quicklook
 from .command import repeated, short_night
-from .harness import Row, seconds
+from .harness import Row, seconds, until
 
 _numbers = count(1)
 _TIMED = 6  # exposures at the start of the night, and as many at its end
+_STACK_PATIENCE = 1800  # seconds
 
 
 def run(work: Path, tiny: bool) -> list[Row]:
@@ -112,7 +114,8 @@ def _through_a_night(work: Path, exposure: Path, store: Path, exposures: int) ->
                 old.unlink()
         if visitor:
             visitor.page.get_by_text("Target", exact=True).click()
-            stacking = seconds(lambda: visitor.wait("stack", f"m.title.text.startsWith('Stack of {exposures} ')"))
+            is_whole = partial(visitor.model, "stack", f"m.title.text.startsWith('Stack of {exposures} ')")
+            stacking = seconds(lambda: until(is_whole, "the stack", _STACK_PATIENCE))
         assert "Failed" not in log.read_text() and not (visitor and visitor.problems)
     tenth = max(exposures // 10, 1)
     early, late = statistics.median(memory[tenth : 2 * tenth]), statistics.median(memory[-tenth:])
