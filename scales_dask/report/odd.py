@@ -58,7 +58,7 @@ def odd_stars(entries: Sequence[Entry]) -> dict[str, str]:
 
     Exposures of another length are judged apart, since they are often of the star with no mask.
     """
-    series, faults = defaultdict(list), {}
+    series, faults = defaultdict(list), dict[str, str]()
     for entry in entries:
         if entry.exposure and not entry.is_sky:
             series[entry.target, entry.mode, round(entry.exposure.seconds, 1)].append(entry)
