@@ -42,8 +42,8 @@ def first_saturated(raw: np.ndarray, signal: np.ndarray, level: Any, ceiling: fl
     """Each pixel's (y, x) first read that rule 1 or 2 calls saturated.
 
     `raw` and `signal` are (read, y, x). The signal is before the linearity correction, and NaN where a read is lost.
-    `level` (y, x) is infinite if it is unknown. `ceiling` is 4095 unless some pixel has shown the converter to have more bits,
-    or else infinite.
+    `level` (y, x) is infinite if it is unknown. `ceiling` is 4095, or infinite once some pixel has shown that the
+    converter has more than 12 bits.
     """
     counts = np.where(np.isnan(signal), 0, raw)
     peak = counts.max(axis=0)
