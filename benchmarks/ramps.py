@@ -66,7 +66,7 @@ def run(work: Path, tiny: bool) -> list[Row]:
     rows = [
         Row(f"{what}, beside stcal's likelihood fit", likelihood / own, "×", _times(own, likelihood), 50, 100),
         Row(f"{what}, beside stcal's OLS_C", compiled / own, "×", _times(own, compiled), 7, 14),
-        Row("The same with the quicklook's weighted line", quick, "s"),
+        Row("The same with the weighted line", quick, "s"),
         Row("Reading that file and passing over it once", reading, "s"),
         Row("Tasks in the slope's graph", tasks, "tasks"),
     ]

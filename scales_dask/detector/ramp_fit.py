@@ -1,4 +1,4 @@
-"""The ramp fit: Brandt's likelihood fit (PASP 136, 045004), and the quicklook's weighted line.
+"""The ramp fit: Brandt's likelihood fit (PASP 136, 045004), and a weighted line.
 
 The differences between successive reads all measure the rate. Each has photon noise of its own, and shares a read's
 noise with the next, so their covariance C is tridiagonal. With u = C⁻¹1, the rate is u·differences / Σu, and its

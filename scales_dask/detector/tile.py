@@ -62,6 +62,9 @@ def _with_neighbours(tile: RampTile, likelihood: bool, masters: Masters, options
     changing = marked[:0]  # the pixels whose light changes
     if "seeing" not in options.skip and suspects.size:
         record = fit(picked(tile, around), False, keep=True)[2]
+        # Charge that migrates into the peers would pass for a rise of the light, so they lose those reads too.
+        good = record[2]
+        good[np.arange(len(good))[:, None] >= ends.ravel()[around]] = 0
         limits = tile.jump_limits[0], float(options.thresholds.seeing)
         changing = suspects[seeing.refit(record, place, suspects, ends, tile.gain, tile.frame_time, limits, slope)]
 

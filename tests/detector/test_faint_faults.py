@@ -9,11 +9,11 @@ import pytest
 import scales_dask as sd
 from scales_dask.calibration.parts import CalibrationPart
 from scales_dask.core.errors import ScalesWarning
-from scales_dask.core.flags import DO_NOT_USE, JUMP, PERSISTENCE, SNOWBALL
+from scales_dask.core.flags import DO_NOT_USE, JUMP, PERSISTENCE, SATURATED, SNOWBALL
 from scales_dask.detector.inputs import RampOptions
 from scales_dask.measure.detector import shared_noise
 from scales_dask.measure.detector.masters import measure_dark
-from scales_dask.simulate import Detector
+from scales_dask.simulate import Detector, Imager, Night
 from tests.detector.bench import afternoon, as_reads, calibration_of, fit_with, measure, pulls
 from tests.detector.test_arrays import joined, labelled
 from tests.detector.test_rough import QUIET, ROUGH, X, Y, rough, slope_of, star  # noqa: F401
@@ -164,6 +164,17 @@ def test_a_term_of_the_stripes_that_measures_zero_is_kept_and_one_that_is_absent
         attrs = {key: value for key, value in parts["noise"].attrs.items() if key != absent}
         slope = slope_of(QUIET.expose(1), parts | {"noise": CalibrationPart(attrs, parts["noise"].origin)}, "Im")
         assert np.nanmedian(slope.rate) == pytest.approx(1, abs=0.2)
+
+
+def test_charge_that_leaves_a_full_hot_pixel_is_no_change_of_the_light(tmp_path):
+    night = Night(tmp_path, Imager((96, 96)), Detector((96, 96)))
+    night.calibrations()
+    cal = sd.calibrate(night.folder)
+    (dark,) = night.darks(1, frame_time=20)
+    slope = sd.fit_ramps(sd.open_reads(dark.path), cal).compute()
+    beside_a_full_one = slope.dq.values & (DO_NOT_USE | SATURATED) == SATURATED
+    misses = (slope.rate / np.sqrt(slope.variance)).values[beside_a_full_one]
+    assert misses.size > 300 and np.sqrt(np.mean(misses**2)) < 1.2
 
 
 def test_reduce_flags_what_the_files_before_have_left(parts, tmp_path):
