@@ -70,7 +70,10 @@ def _fit_patch(tiles: list[SlopeTile], traces: Traces, patch: Window, prior: flo
     offset = -np.vdot(weight * rise, residual) / information
     # A wider spot adds half its extra variance times the curvature across. A line does so along the trace.
     even = weight / (1 + weight * (MODEL_ERROR * model.max()) ** 2)
-    design = np.stack([*curvatures, model, np.ones_like(model)]).reshape(4, -1).astype(float)
+    # A stripe leaves light between the traces too, and in a faint frame would pass for blur. So each row's is free.
+    design = np.stack([*curvatures, model, np.ones_like(model)]).astype(float)
+    stripes = (even * unexplained * design).sum(axis=2) / ((even * unexplained**2).sum(axis=1) + 1e-30)
+    design = (design - stripes[..., None] * unexplained).reshape(4, -1)
     inverse = np.linalg.pinv(design * even.ravel() @ design.T)
     scale = (traces.optics.fwhm / 2.355) ** -2
     blur, blur_error = scale * (inverse[0] @ design @ (even * residual).ravel()), scale * np.sqrt(abs(inverse[0, 0]))

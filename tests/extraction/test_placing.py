@@ -194,3 +194,20 @@ def test_a_laboratory_night_is_placed_from_its_raw_files(tmp_path):
     frame = night.write("science", thermal_image(night.optics.shifted(*shift)))
     cube = placed(sd.fit_ramps(sd.open_reads(frame.path), cal), cal)
     assert miss(cube, shift) < 0.1 and cube.verdict == "good"
+
+
+@pytest.mark.parametrize("down", [0.0, 0.25, 0.5, 0.75])
+def test_traces_whose_guards_touch_in_one_row_leave_the_background_right(once, down):
+    optics = Optics("LowRes-K", shape=(192, 512), trace_length=56.0, spill=0.08, **REGULAR)
+    bench = once("touching", lambda _: Bench.calibrated(optics))
+    slope = bench.observe(optics.even(5), shift=(0, down), background=2, bad=0.03)
+    cube = sd.extract(slope, bench.cal, "optimal", shift=(0, down)).compute()
+    assert float(cube.background) == pytest.approx(2, abs=0.05) and cube.verdict == "good"
+
+
+def test_stripes_in_a_faint_sky_are_no_change_of_focus(band):
+    stripes = np.random.default_rng(0).normal(0, 0.4, (band.optics.shape[0], 1))
+    slope = band.observe(band.optics.even(3), background=stripes)
+    with collected_warnings():
+        cube = sd.extract(slope, band.cal, "optimal").compute()
+    assert "focus" not in cube.verdict_reasons.item()

@@ -28,7 +28,9 @@ QUANTITIES = 5
 _SIGNAL, _LEVEL, _DIAGONAL, _LINK, _EVEN = range(5)
 _PLAIN, _SPREAD, _X, _BIN, _BEYOND, _LEFT, WORKING = range(8, 15)
 
-CLOSEST = 3.0  # pixels: a row flux beyond its trace's end gives way to any other this near
+# Pixels. Where traces meet head to tail, the one that is further past its end gives way to another this near, from its
+# last row on. The two could not be told apart, and the row's elimination would run wild.
+CLOSEST = 3.0
 RIDGE = 1e-5
 _ROWS = np.arange(LANES, dtype=np.float32)
 _WHOLE = np.float32(1.5 * 2**23)  # adding this rounds off a fraction
@@ -187,7 +189,7 @@ def _follow(paths: TraceEdges, n: int, dx: float, x0: int, y: float, rows: int, 
 @inline
 def _pass(last: np.ndarray, crosses: Mask, x: Vector, beyond: Vector) -> tuple[Mask, Vector]:
     """Make a trace the last in its rows. Returns where it may have to give way, and the other's `beyond`."""
-    return (beyond > 0.5) & (abs(x - _swap(last, _X, crosses, x)) < CLOSEST), _swap(last, _BEYOND, crosses, beyond)
+    return (beyond > -0.5) & (abs(x - _swap(last, _X, crosses, x)) < CLOSEST), _swap(last, _BEYOND, crosses, beyond)
 
 
 @inline
