@@ -12,7 +12,10 @@ from scales_dask.calibration.calibration import parts_of
 from scales_dask.calibration.parts import CalibrationPart
 from scales_dask.core.errors import ScalesWarning, collected_warnings
 from scales_dask.extraction.blocks import Setup
+from scales_dask.extraction.kernels.rows import PLAIN_VARIANCE
+from scales_dask.extraction.optimal import fit_rows
 from scales_dask.extraction.place import Candidate, likeliest_place
+from scales_dask.extraction.weights import as_tile, weigh
 from scales_dask.measure.optics.scan import measure_optics
 from scales_dask.measure.optics.shift import measure_shift
 from scales_dask.simulate import Optics, Scene, Spot
@@ -196,13 +199,17 @@ def test_a_laboratory_night_is_placed_from_its_raw_files(tmp_path):
     assert miss(cube, shift) < 0.1 and cube.verdict == "good"
 
 
-@pytest.mark.parametrize("down", [0.0, 0.25, 0.5, 0.75])
-def test_traces_whose_guards_touch_in_one_row_leave_the_background_right(once, down):
-    optics = Optics("LowRes-K", shape=(192, 512), trace_length=56.0, spill=0.08, **REGULAR)
-    bench = once("touching", lambda _: Bench.calibrated(optics))
-    slope = bench.observe(optics.even(5), shift=(0, down), background=2, bad=0.03)
-    cube = sd.extract(slope, bench.cal, "optimal", shift=(0, down)).compute()
-    assert float(cube.background) == pytest.approx(2, abs=0.05) and cube.verdict == "good"
+def test_of_two_traces_whose_guards_touch_only_one_is_fitted_in_that_row():
+    optics = Optics("LowRes-K", shape=(192, 256), trace_length=56.0, spill=0.08, **REGULAR | {"tilt": 17.4})
+    traces = Setup(part_of("optics", measure_optics(scan_of(optics), {}), optics), None).traces
+    slope = slope_of(np.zeros(optics.shape))
+    fluxes = fit_rows(weigh([as_tile(0, slope.rate.values, slope.variance.values, slope.dq.values)]), traces, 0, 1e-5)
+    fitted, tables = [], traces.tables
+    for lenslet, first in enumerate(fluxes.first_row):
+        rows = first + np.flatnonzero(fluxes.values[lenslet, PLAIN_VARIANCE] > 0)
+        fitted += zip(rows, np.interp(rows, tables.edge_y[lenslet], tables.edge_x[lenslet]), strict=True)
+    row, x = np.transpose(sorted(fitted))
+    assert traces.bins.guarded == (2, 2) and np.diff(x)[np.diff(row) == 0].min() > 3
 
 
 def test_stripes_in_a_faint_sky_are_no_change_of_focus(band):
