@@ -61,6 +61,16 @@ def test_a_mosaic_is_the_default_and_its_overlaps_refine_it(scene, angle):
     assert cube.star_error.max() < 0.5
 
 
+def test_a_moon_is_stacked_once_its_motion_is_taken_from_the_pointings():
+    still = nine(io).dataset()
+    moved = xr.DataArray(np.arange(9) * 0.3 / 3600, dims="exposure")  # degrees; 15 pixels between exposures
+    tracked = still.assign_coords(ra=still.ra + moved, dec=still.dec - moved)
+    cube, lines = computed(lambda: sd.combine(tracked.assign_coords(ra=tracked.ra - moved, dec=tracked.dec + moved)))
+    assert lines == []
+    np.testing.assert_allclose(cube.flux, sd.combine(still).flux, atol=1e-3)
+    assert sd.combine(tracked, align="header").sizes != cube.sizes
+
+
 def test_cloud_is_found_on_the_overlaps():
     cube, lines = computed(lambda: sd.combine(nine(io, clouds=(1, 5)).dataset(), align="header"))
     np.testing.assert_allclose(cube.transparency, [0.6 if n in (1, 5) else 1 for n in range(9)], atol=0.02)
