@@ -16,6 +16,7 @@ BETWEEN_TRACES = 0.8  # where the traces can mimic no more than the rest of a un
 NOISE_ALLOWANCE = 1.5  # times the variance, which is not exact
 MARGIN = 6  # of a patch: voxels cut by its edge can take up background there
 MODEL_ERROR = 0.01  # of a pixel's light
+STRIPE = 3.0  # a generous 1σ of a row's stripe, in units of the quietest pixel's noise
 
 
 class Patches(NamedTuple):
@@ -69,18 +70,25 @@ def _fit_patch(tiles: list[SlopeTile], traces: Traces, patch: Window, prior: flo
     information = np.vdot(weight * rise, rise) + 1e-30
     offset = -np.vdot(weight * rise, residual) / information
     # A wider spot adds half its extra variance times the curvature across. A line does so along the trace.
+    terms = np.stack([*curvatures, model, np.ones_like(model)]).astype(float)
     even = weight / (1 + weight * (MODEL_ERROR * model.max()) ** 2)
-    # A stripe leaves light between the traces too, and in a faint frame would pass for blur. So each row's is free.
-    design = np.stack([*curvatures, model, np.ones_like(model)]).astype(float)
-    stripes = (even * unexplained * design).sum(axis=2) / ((even * unexplained**2).sum(axis=1) + 1e-30)
-    design = (design - stripes[..., None] * unexplained).reshape(4, -1)
-    inverse = np.linalg.pinv(design * even.ravel() @ design.T)
-    scale = (traces.optics.fwhm / 2.355) ** -2
-    blur, blur_error = scale * (inverse[0] @ design @ (even * residual).ravel()), scale * np.sqrt(abs(inverse[0, 0]))
+    widening, error = _first_term(terms, residual, even, STRIPE * float(weight.max()) ** -0.5 * unexplained)
+    sure_blur = np.sign(widening) * max(abs(widening) - 3 * error, 0) / (traces.optics.fwhm / 2.355) ** 2
     x, y = np.subtract((patch.x0 + patch.x1, patch.y0 + patch.y1), traces.optics.shape[::-1]) / 2
     lever = np.radians(x * traces.across[1] - y * traces.across[0])
-    sure_blur = np.sign(blur) * max(abs(blur) - 3 * blur_error, 0)
     return offset, information, lever, level, _misfit(residual, model, weight, unexplained), sure_blur
+
+
+def _first_term(terms: np.ndarray, residual: np.ndarray, weight: np.ndarray, stripe: np.ndarray) -> tuple[float, float]:
+    """The first coefficient, and its error, in a fit of these images to the residual.
+
+    A stripe leaves light between the traces, and in a faint frame would pass for blur. So each row also has its own
+    multiple of that row of `stripe`, which is 1σ of one.
+    """
+    multiples = (weight * stripe * terms).sum(axis=2) / ((weight * stripe**2).sum(axis=1) + 1)
+    weighted = (weight * (terms - multiples[..., None] * stripe)).reshape(len(terms), -1)
+    covariance = np.linalg.pinv(weighted @ terms.reshape(len(terms), -1).T)
+    return covariance[0] @ weighted @ residual.ravel(), np.sqrt(abs(covariance[0, 0]))
 
 
 def _misfit(residual: np.ndarray, model: np.ndarray, weight: np.ndarray, unexplained: np.ndarray) -> float:

@@ -104,8 +104,9 @@ def test_overlays_compass_and_ramp_match_the_simulation(telescope, scene, page_o
     north, east = (page.cube.view.plot.select_one({"type": Label, "text": letter}) for letter in "NE")
     assert north.x > east.x and east.y > north.y  # north is along +x, so east is along +y
 
-    # One whose neighbours leave it some reads.
-    y, x = np.argwhere(good & (rate > 500) & (ndimage.maximum_filter(rate, 3) < 800))[0]
+    # The saturated pixel whose neighbours leave it the most reads.
+    beside = np.where(good & (rate > 500), ndimage.maximum_filter(rate, 3), np.inf)
+    y, x = np.unravel_index(beside.argmin(), rate.shape)
     page.slope._choose(x, y)
     ramp = model(page, "ramp").data
     assert np.diff(ramp["fit"][:2]) == pytest.approx(rate[y, x] * telescope.detector.flat[y, x], rel=0.03)
