@@ -7,17 +7,18 @@
 2. For each candidate, the sample's mean spectrum gives the likelihood of every drift. It is matched to the edges of
    the filter's passband and to the atmosphere's bands (`drift.py`).
 3. With a prior about the expected place, that gives one place and its error (`place.py`).
-4. χ² fits of a few patches of the frame refine the place across, and measure the turn (`patches.py`).
+4. χ² fits of a few patches of the frame refine the place across, and measure the turn (`patches.py`). They also
+   rule out a candidate whose traces miss much of the light.
 
 docs/placing.md has the method in full.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.findings import Finding, graded
+from ..core.findings import LIMITS, Finding, graded
 from .blocks import Setup
 from .drift import drift_likelihoods
 from .mean_trace import brightest_place, find_traces, mean_trace, take_sample
@@ -35,6 +36,8 @@ PATCH_ERROR = 0.003  # pixels: a patch is no truer than this, however bright
 MOST_REFINEMENT = 1.5  # pixels across: any further, and a patch would be fitting the next trace
 MOST_TURN = 0.3  # degrees
 MOST_STEPS, LAST_STEP = 6, 0.06  # of the refinement; after one of this many pixels, about its square is left
+POOR_MISFIT = LIMITS["misfit"][0]  # of the patches, beyond which the verdict is not good
+FAR_WORSE = 2.0  # times the least misfit of any candidate
 FURTHEST_MOVE = 32  # pixels, of any trace by any measurable flexure. Each block of lenslets reads that margin
 
 
@@ -47,6 +50,16 @@ class Alignment(NamedTuple):
     level: float  # of the background, roughly, in DN/s
     prior: float  # the inverse variance of a voxel that no pixel sees: far too weak to matter to any other
     findings: tuple[Finding, ...]
+
+
+class Refined(NamedTuple):
+    """A candidate at its likeliest drift, once the patches have been fitted."""
+
+    flexure: Flexure
+    drift: float
+    moved_across: float  # from the candidate's place, in pixels
+    across_error: float
+    patches: Patches
 
 
 def align(setup: Setup, tiles: list[SlopeTile], given: tuple[float, float] | None, skip: Sequence[str]) -> Alignment:
@@ -76,21 +89,46 @@ def align(setup: Setup, tiles: list[SlopeTile], given: tuple[float, float] | Non
             findings.append(Finding("no_traces", "good"))
         return Alignment(expected, np.nan, np.nan, patches.level, prior, tuple(findings))
 
-    first = likeliest_place(candidates, setup.expected_error)
-    chosen, drift = candidates[first.candidate], 0.0 if "drift" in skip else first.drift
-    start = expected._replace(shift=expected.shift + chosen.across * optics.across + drift * optics.redward)
-    flexure, moved_across, across_error, patches = _refine(tiles, traces, start, pivots[first.candidate], prior)
+    def refine(candidate: Candidate) -> Refined:
+        drift = 0.0 if "drift" in skip else likeliest_place([candidate], setup.expected_error).drift
+        start = expected._replace(shift=expected.shift + candidate.across * optics.across + drift * optics.redward)
+        return _refine(tiles, traces, start, drift, pivots[candidate.across], prior)
+
+    candidates, chosen, refined = _choose(candidates, setup.expected_error, refine)
+    flexure, drift, moved_across, across_error, patches = refined
     findings = [*_judge_shape(patches), *graded("unsure_across", across_error)]
 
     # The place across is now known far better. That tells whether anything has moved, so the drift is weighed again.
-    candidates[first.candidate] = chosen._replace(across=chosen.across + moved_across, across_error=across_error)
+    across = candidates[chosen].across + moved_across
+    candidates[chosen] = candidates[chosen]._replace(across=across, across_error=across_error)
     if "drift" in skip:
         findings += _judge_drift(candidates)
         return Alignment(flexure, across_error, np.nan, patches.level, prior, tuple(findings))
-    place = likeliest_place(candidates, setup.expected_error, among=first.candidate)
+    place = likeliest_place(candidates, setup.expected_error, among=chosen)
     flexure = flexure._replace(shift=flexure.shift + (place.drift - drift) * optics.redward)
     findings += graded("unsure_along", place.error)
     return Alignment(flexure, across_error, place.error, patches.level, prior, tuple(findings))
+
+
+def _choose(
+    candidates: list[Candidate], expected_error: float, refine: Callable[[Candidate], Refined]
+) -> tuple[list[Candidate], int, Refined]:
+    """The candidates that the pixels allow, the number of the likeliest among them, and its refinement.
+
+    A candidate's likelihood says only how well its own mean trace is understood, and one that is mostly dark is easy
+    to understand. The patches show the light that it leaves out. They are slow, so the other candidates get theirs
+    only if the likeliest fits poorly.
+    """
+    chosen = likeliest_place(candidates, expected_error).candidate
+    first = refine(candidates[chosen])
+    if first.patches.misfit <= POOR_MISFIT:
+        return candidates, chosen, first
+    fits = [first if number == chosen else refine(each) for number, each in enumerate(candidates)]
+    misfits = np.array([fit.patches.misfit for fit in fits])
+    allowed = np.flatnonzero(misfits <= max(FAR_WORSE * misfits.min(), POOR_MISFIT))
+    candidates = [candidates[number] for number in allowed]
+    chosen = likeliest_place(candidates, expected_error).candidate
+    return candidates, chosen, fits[allowed[chosen]]
 
 
 def _voxel_prior(rows: WeightedImage) -> float:
@@ -101,10 +139,11 @@ def _voxel_prior(rows: WeightedImage) -> float:
 
 def _find_candidates(
     setup: Setup, tiles: list[SlopeTile], near: np.ndarray, expected: Flexure, middle: np.ndarray
-) -> tuple[list[Candidate], list[np.ndarray]]:
+) -> tuple[list[Candidate], dict[float, np.ndarray]]:
     """The candidates within REACH of the shift `middle`, from the lenslets `near` a point (x, y) on the detector.
 
-    Each comes with its pivot: the centre of the light that it was measured on, where an error of the turn is harmless.
+    With them come their pivots, by their place across. A pivot is the centre of the light that the candidate was
+    measured on, where an error of the turn is harmless.
     """
     optics, model = setup.traces.optics, setup.trace_model
     furthest = np.sqrt(2) * (REACH + np.abs(expected.shift - middle).max())  # to a corner of the square
@@ -115,11 +154,11 @@ def _find_candidates(
         if high - low > SEARCH_ERROR:
             ranges[across] = low, high
     if not ranges:
-        return [], []
+        return [], {}
     means = [mean_trace(sample, optics, across) for across in ranges]
     likelihoods = drift_likelihoods(means, list(ranges.values()), model)
     candidates = [Candidate(across, SEARCH_ERROR, *each) for across, each in zip(ranges, likelihoods, strict=True)]
-    return candidates, [mean.pivot for mean in means]
+    return candidates, {across: mean.pivot for across, mean in zip(ranges, means, strict=True)}
 
 
 def _drifts_within_reach(start: np.ndarray, optics: Optics) -> tuple[float, float]:
@@ -129,13 +168,12 @@ def _drifts_within_reach(start: np.ndarray, optics: Optics) -> tuple[float, floa
 
 
 def _refine(
-    tiles: list[SlopeTile], traces: Traces, start: Flexure, pivot: np.ndarray, prior: float
-) -> tuple[Flexure, float, float, Patches]:
+    tiles: list[SlopeTile], traces: Traces, start: Flexure, drift: float, pivot: np.ndarray, prior: float
+) -> Refined:
     """Gauss–Newton steps in two unknowns: a move across the traces, in pixels, and a turn about the pivot, in degrees.
 
     Each patch measures how much further across its light lies. A turn moves it across by its `lever` for each degree.
-    Returns the flexure, the move across, the error of that, and the last patches. If the steps do not settle, as when
-    they run into a limit, the last of them adds to the error.
+    If the steps do not settle, as when they run into a limit, the last of them adds to the error.
     """
     height, width = traces.optics.shape
     x, y = pivot - np.array([width - 1, height - 1]) / 2
@@ -154,7 +192,7 @@ def _refine(
         if (unsettled := np.abs(step @ design).max(initial=0)) < LAST_STEP:
             unsettled = 0.0
             break
-    return flexure, float(across), float(np.sqrt(covariance[0, 0] + unsettled**2)), patches
+    return Refined(flexure, drift, float(across), float(np.sqrt(covariance[0, 0] + unsettled**2)), patches)
 
 
 def _judge_across(patches: Patches) -> Iterator[Finding]:

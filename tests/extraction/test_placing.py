@@ -218,3 +218,10 @@ def test_stripes_in_a_faint_sky_are_no_change_of_focus(band):
     with collected_warnings():
         cube = sd.extract(slope, band.cal, "optimal").compute()
     assert "focus" not in cube.verdict_reasons.item()
+
+
+def test_a_neighbouring_trace_that_is_mostly_dark_is_not_taken_for_the_place():
+    # The slicer's three slits are staggered by most of these short traces, and the model knows none of the sky's bumps.
+    bench = Bench.calibrated(Optics("MedRes-K", shape=(320, 2048)))
+    cube = placed(bench.observe(Scene()), bench.cal)
+    assert miss(cube, (0, 0)) < 0.1
