@@ -1,14 +1,17 @@
 """The spectrum of a spaxel or an aperture, with its covariance."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..core import flags
+from ..core.errors import ScalesWarning
 from ..core.variables import CUBE, IMAGE, labelled
 from ..extraction.covariance import full_matrix
 from ..instrument.labels import with_labels
+from .holes import without_holes
 from .sharing import combined_covariance
 from .stripes import shared_stripes
 
@@ -29,7 +32,8 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
     xarray.Dataset
         In memory: `flux` in the cube's units, `variance` and `dq` along wavelength, and `covariance`
         (wavelength, wavelength_2). A bin is NaN if any of its voxels is, and has the flags of all of them. An image
-        gives the same with no dimensions.
+        gives the same with no dimensions. The small holes that bad pixels leave in it are interpolated, and then `dq`
+        has the flag FILLED.
 
     Examples
     --------
@@ -86,6 +90,7 @@ def spectrum(cube: xr.Dataset, x: float, y: float, radius: float = 0) -> xr.Data
 
 def _photometry(image: xr.Dataset, x: float, y: float, radius: float) -> xr.Dataset:
     """The spectrum of the image as a cube of one bin."""
+    image, fill_error = without_holes(image, x, y, radius)
     cube = image.rename(y="lens_y", x="lens_x").drop_vars(["wavelength_2"], errors="ignore")
     band = {
         name: ("wavelength", [float(image.get(name, 0))])
@@ -97,6 +102,11 @@ def _photometry(image: xr.Dataset, x: float, y: float, radius: float) -> xr.Data
     cube["correlation"] = ("lag", "wavelength"), np.zeros((1, 1))
     cube = cube.assign_coords(wavelength_2=cube.wavelength.values)
     result = spectrum(cube, x, y, radius).isel(wavelength=0, wavelength_2=0).drop_vars("wavelength_2")
+    for name in ("variance", "covariance"):
+        result[name] = result[name].copy(data=result[name].values + fill_error**2)
+    if np.isnan(result.flux):
+        cause = "the aperture holds pixels that are saturated, beyond the field, or in a wide hole, so its flux is NaN"
+        warnings.warn(f"{cause}; try a smaller radius, or other exposures", ScalesWarning, stacklevel=3)
     return result if "wavelength" in image.coords else result.drop_vars(band)
 
 

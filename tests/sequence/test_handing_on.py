@@ -9,6 +9,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import scales_dask as sd
+from scales_dask.core import flags
+from scales_dask.core.errors import ScalesWarning
 from scales_dask.io.fits.combined import write_combined
 from scales_dask.sequence.stripes import image_stripes
 from tests.export.test_planet import REASON
@@ -79,6 +81,38 @@ def test_the_imagers_photometry_scatters_as_its_error_says():
         found += [sd.spectrum(image, at.real, int(image.star_index) + at.imag, 3) for at in places]
     assert found[0].flux.dims == () and found[0].flux.units == "Jy"
     assert np.std([each.flux / np.sqrt(each.variance) for each in found]) == pytest.approx(1, abs=0.2)
+
+
+def staring(holes=None, flag=flags.BAD_PIXEL, fwhm=8.0):
+    """The combined image of an undithered star, whose exposures all lack these pixels."""
+    observer = Observer(grid=(90, 90), noise=0.1, **IMAGER)
+    observer.planet *= 0
+    for _ in range(3):
+        observer.take("star", sky=0, fwhm=fwhm)
+    slopes = observer.dataset().compute()
+    if holes is not None:
+        slopes.dq.values[:, holes] |= flags.DO_NOT_USE | flag
+    return sd.combine(slopes, centre=(44.5, 44.5), edge=False).compute()
+
+
+@pytest.mark.parametrize("fwhm", [4.0, 8.0])
+@pytest.mark.filterwarnings("error")
+def test_photometry_fills_the_holes_that_bad_pixels_leave(fwhm):
+    holes = np.random.default_rng(1).random((90, 90)) < 0.02
+    holes[45, 45] = True  # on the peak
+    whole, holed = staring(fwhm=fwhm), staring(holes, fwhm=fwhm)
+    middle = int(whole.star_index)
+    expected, found = (sd.spectrum(image, middle, middle, 25) for image in (whole, holed))
+    assert np.isnan(holed.flux[middle, middle]) and found.dq & flags.FILLED and not found.dq & flags.DO_NOT_USE
+    assert abs(found.flux - expected.flux) < min(2 * np.sqrt(found.variance - expected.variance), 0.03 * expected.flux)
+
+
+def test_photometry_of_a_saturated_core_or_beyond_the_field_is_nan_and_says_why():
+    core = np.zeros((90, 90), bool)
+    core[44:46, 44:46] = True
+    for image, radius in ((staring(core, flags.SATURATED), 10), (staring(), 50)):
+        with pytest.warns(ScalesWarning, match="so its flux is NaN"):
+            assert np.isnan(sd.spectrum(image, int(image.star_index), int(image.star_index), radius).flux)
 
 
 def test_an_images_stripes_are_the_sum_over_pairs_in_a_row():
