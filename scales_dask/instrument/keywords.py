@@ -236,7 +236,7 @@ def source_of(attrs: Attrs) -> str:
 
 
 def _required(attrs: Attrs, key: str, parse: Callable[[str], T], example: str) -> T:
-    value, remedy = text(attrs, key), f"correct the header, or add --set {key}={example}"
+    value, remedy = text(attrs, key), f"correct the header, or add --set {key}={example} to a run of only such files"
     if not value:
         raise InputError(source_of(attrs), f"{key} is missing", remedy)
     try:

@@ -176,11 +176,16 @@ class Calibrator:
         return [*kept, *(part for part in parts if part not in kept)]
 
     def _remove_outdated(self, target: str) -> None:
+        """A part that nothing replaces goes only if its frames have changed, and not if `--set` has disguised them."""
         in_use = {part.identity for part in self.parts}
-        for old in self._earlier:
-            if old.identity not in in_use:
-                if not any(new.kind == old.kind and _has_any(new, old.attrs["inputs"]) for new in self.parts):
-                    self.log.note(f"Removing the stored {old.kind}, since its frames were read and give none.")
+        for old in (part for part in self._earlier if part.identity not in in_use):
+            if any(new.kind == old.kind and _has_any(new, old.attrs["inputs"]) for new in self.parts):
+                store.remove_part(target, old)
+            elif self.options.keywords and not self.overwrite:
+                cause = f"with --set, the frames of the stored {old.kind} give none, so it is kept but not used"
+                self.log.warn(f"{target}: {cause}; --set reaches every input, so give only the files that need it")
+            else:
+                self.log.note(f"Removing the stored {old.kind}, since its frames were read and give none.")
                 store.remove_part(target, old)
 
     def outcomes(self) -> list[Outcome]:

@@ -227,6 +227,15 @@ def test_frames_that_cannot_be_read_cost_no_master_and_no_cube(night, command, t
     assert (command("reduce", raw, "-o", out).status, work_in(out)) == (0, before)
 
 
+def test_a_set_that_was_meant_for_one_file_costs_no_master(night, reduced, command, tmp_path):
+    out = shutil.copytree(reduced, tmp_path / "out")
+    before = stamps(out, "calibration.zarr/**/*")
+    result = command("reduce", night.folder, "-o", out, "--set", "IMTYPE=OBJECT")
+    assert (result.status, stamps(out, "calibration.zarr/**/*")) == (1, before)
+    assert "give only the files that need it" in result.err
+    assert_same_products(out, reduced)
+
+
 def test_workers_that_die_in_a_calibration_with_overwrite_cost_nothing(night, reduced, command, tmp_path, monkeypatch):
     def die(work, scheduler):
         raise KilledWorker("measure_part", type("Worker", (), {"address": "tls://127.0.0.1:1"}), 3)
