@@ -15,13 +15,14 @@ class ScalesBackend(xr.backends.BackendEntrypoint):
     ) -> xr.Dataset:
         from . import files
         from .fits.combined import is_combined, read_combined
+        from .fits.companions import with_companions
         from .fits.products import is_product, open_fits_product
         from .reads import open_reads
         from .tiles import TiledArray, lazily_indexed
 
         source = files.resolve(filename_or_obj)
         if is_combined(source):
-            dataset = read_combined(source)
+            dataset = read_combined(source, with_companions)
         elif frame_time is None and not keywords and is_product(source):
             dataset = open_fits_product(source)
         else:

@@ -15,6 +15,7 @@ import scales_dask as sd
 from scales_dask.companions import stacking, subtract
 from scales_dask.companions.mask import mask_throughput
 from scales_dask.core import flags
+from scales_dask.io.fits.companions import write_companions
 from scales_dask.simulate.coronagraph import Coronagraph, Planet
 from tests.companions.speckled import BAND, SCALE, Speckled, place_of
 from tests.sequence.observer import standard_table
@@ -67,6 +68,20 @@ def test_a_planet_under_the_speckles_is_found_with_its_spectrum(found, observer)
     assert found.companion_flux.units == found.flux_limit.units == "Jy"
     assert at_place(found.sigma.values, place_of(PLANET)) == pytest.approx(found.companion_sigma.item(), rel=0.05)
     assert 1e-5 < found.contrast_limit.interp(separation=0.2) < 2e-4
+
+
+def check_reopens(found, path):
+    write_companions(path, found)
+    back = xr.open_dataset(path, engine="scales")
+    for name in ("sigma", "flux_limit", "contrast_limit", *(name for name in found if name.startswith("companion_"))):
+        assert (back[name].dims, back[name].units) == (found[name].dims, found[name].units)
+        np.testing.assert_allclose(back[name], found[name], rtol=1e-6)
+    np.testing.assert_allclose(back.separation, found.separation)
+
+
+@pytest.mark.parametrize("companions", [[0], []])
+def test_the_file_reopens_with_all_that_was_found(found, companions, tmp_path):
+    check_reopens(found.isel(companion=companions), tmp_path / "found.fits")
 
 
 def test_the_residuals_are_lazy_and_combine_shows_the_planet(found, observer, response):
@@ -145,12 +160,13 @@ def test_a_reference_star_keeps_a_disc_and_needs_no_turning():
     ],
     ids=["imager", "medium resolution"],
 )
-def test_other_modes(setup, planet):
+def test_other_modes(setup, planet, tmp_path):
     sharpness = 0.55 if setup["mode"] == "Imager" else 1.3  # the imager has more pixels to a FWHM than a search needs
     observer = Speckled(scene=Coronagraph(sharpness=sharpness), **setup).search([planet], count=8)
     found = sd.find_companions(observer.dataset("target"), observer.dataset("unmasked"), psf_scale=10)
     check(found, observer, planet)
     assert at_place(found.sigma.values, place_of(planet)) > 5
+    check_reopens(found, tmp_path / "found.fits")
 
 
 def test_cosmic_rays_dead_lenslets_and_a_saturated_core_make_no_source(observer):

@@ -221,13 +221,13 @@ def is_combined(source: str) -> bool:
     return _MARK in cards and str(cards.get("CREATOR", "")).startswith("scales-dask")
 
 
-def read_combined(source: str) -> xr.Dataset:
-    """What `write_combined` was given, in memory."""
+def read_combined(source: str, add: Callable[[xr.Dataset, fits.HDUList], xr.Dataset] | None = None) -> xr.Dataset:
+    """What `write_combined` was given, in memory. `add` gives it whatever further extensions hold."""
     with files.reading(source):
         content = files.read_bytes(source)
     try:
         with fits.open(io.BytesIO(content)) as hdus:
-            return _dataset(hdus)
+            return add(_dataset(hdus), hdus) if add else _dataset(hdus)
     except (KeyError, TypeError, ValueError, OSError) as error:
         raise InputError(source, "is not a whole combined cube", "copy it again, or run combine again") from error
 

@@ -18,6 +18,7 @@ _LIMITS = {"SEPARATION": "separation", "FLUX": "flux_limit", "CONTRAST": "contra
 _COLUMNS = ("SEPARATION", "SEPARATION_ERROR", "ANGLE", "ANGLE_ERROR", "SIGMA", "FLUX", "COVARIANCE", "CONTRAST")
 _COMPANIONS = {column: f"companion_{column.lower()}" for column in _COLUMNS}
 _UNITS = {"1": None, "degree": "deg", "DN/s": "adu/s", "DN2/s2": "adu2/s2"}  # as FITS spells them
+_OUR_UNITS = {u.Unit(in_fits or ""): ours for ours, in_fits in _UNITS.items()}
 _PER_MICRON = u.Unit("W / (m2 um)")
 
 
@@ -35,6 +36,23 @@ def _hdus(found: xr.Dataset) -> Iterator[files.Buffer]:
     yield from image("SIGMA", found["sigma"].values, on_sky)
     for name, columns in (("LIMITS", _LIMITS), ("COMPANIONS", _COMPANIONS)):
         yield _fits_of(_table(found, columns), name)[headers.BLOCK :]
+
+
+def with_companions(cube: xr.Dataset, hdus: fits.HDUList) -> xr.Dataset:
+    """The combined cube of a file, with the map, the limits and the companions if `write_companions` wrote it."""
+    if "SIGMA" not in hdus:
+        return cube
+    bins = cube["flux"].dims[:-2]
+    further = {"FLUX": bins, "CONTRAST": bins, "COVARIANCE": ("wavelength", "wavelength_2") if bins else ()}
+    variables = {"sigma": xr.Variable(cube["flux"].dims[-2:], hdus["SIGMA"].data.astype(np.float32), {"units": "1"})}
+    for extension, along, names in (("LIMITS", "separation", _LIMITS), ("COMPANIONS", "companion", _COMPANIONS)):
+        table = hdus[extension].data
+        for column in table.columns:
+            dims = along, *(further.get(column.name, ()) if along == "companion" else ())
+            shape = len(table), *[cube.sizes.get("wavelength")] * (len(dims) - 1)
+            attrs = {"units": _OUR_UNITS.get(u.Unit(column.unit or ""), column.unit)}
+            variables[names[column.name]] = xr.Variable(dims, table[column.name].astype(float).reshape(shape), attrs)
+    return cube.assign(variables).assign_coords({"wavelength_2": cube["wavelength"].values} if bins else {})
 
 
 def _table(found: xr.Dataset, columns: Mapping[str, str]) -> Table:
