@@ -163,7 +163,7 @@ def run_search(
 
 def _grid(frames: Frames, table: xr.Dataset, step: int) -> Grid:
     """The field, or its part within REACH of the star's usual place."""
-    star = complex(usual_place(star_places(table).compute(scheduler="synchronous"), frames.shape[1:])) / step
+    star = complex(usual_place(star_places(table), frames.shape[1:])) / step
     ny, nx = (size // step for size in frames.shape[1:])
     left, bottom = (max(int(at) - REACH, 0) for at in (star.real, star.imag))
     shape = min(ny, int(star.imag) + REACH) - bottom, min(nx, int(star.real) + REACH) - left

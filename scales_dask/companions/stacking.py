@@ -9,8 +9,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import is_dask_collection, tokenize
 
 from ..core import flags, robust
+from ..core.graphs import Graph, lazy_arrays, name_of
 from ..sequence.frames import Frames
 from .geometry import shifted
 
@@ -36,14 +38,10 @@ def planes_of(frames: Frames, name: str) -> da.Array:
     return (array if array.ndim == 4 else array[:, None]).rechunk((1, -1, -1, -1))
 
 
-def star_places(table: xr.Dataset) -> da.Array:
-    """(exposure, plane, 1, 1): the star's place, x + iy, from `align`'s table. It is NaN in exposures left out."""
+def star_places(table: xr.Dataset) -> Any:
+    """(exposure, plane): the star's place, x + iy, from `align`'s table, and as lazy. It is NaN in exposures left out."""
     places = (table.variables["star_x"] + 1j * table.variables["star_y"]).where(table.variables["left_out"] == "")
-    return (
-        da.asarray(places.transpose("exposure", ...).data)
-        .reshape(table.sizes["exposure"], -1, 1, 1)
-        .rechunk((1, -1, 1, 1))
-    )
+    return places.transpose("exposure", ...).data.reshape(table.sizes["exposure"], -1)
 
 
 def runs(count: int, voxels: int) -> tuple[int, ...]:
@@ -58,12 +56,22 @@ def stacked(frames: Frames, table: xr.Dataset, grid: Grid, scale: Any = 1.0) -> 
     Each exposure is divided by its transparency, and multiplied by `scale` (exposure, plane).
     """
     count, planes = len(frames), frames.shape[0]
-    factor = (scale / da.asarray(table["transparency"].data)[:, None])[..., None, None].rechunk((1, -1, 1, 1))
-    inputs = *(planes_of(frames, name) for name in (frames.value, "variance", "dq")), star_places(table), factor
-    chunks, meta = (1, planes, *grid.shape), np.empty((0,) * 4, np.float32)
-    moved = da.map_blocks(_moved, *inputs, da.asarray(grid.star), grid.shape, grid.step, chunks=chunks, meta=meta)
+    # Each task carries its own row of a table that is in memory. As tasks of their own, a cluster might leave those rows
+    # for last, and hold every exposure until then.
+    factor = scale / table["transparency"].data[:, None]
+    inputs = [*(frames.arrays[name] for name in (frames.value, "variance", "dq")), star_places(table), factor]
+    star = grid.star if is_dask_collection(grid.star) else np.asarray(grid.star)
+    token = tokenize([name_of(each) for each in (*inputs, star)], grid.shape, grid.step)
+
+    def build(graph: Graph) -> None:
+        own = [graph.region(each, *[slice(None)] * (each.ndim - 1)) for each in inputs]
+        task = graph.add(f"move-{token}", (), _moved, *own, graph.region(star, at=()), grid.shape, grid.step)
+        graph.output("moved", (0, 0, 0), task, ...)
+
+    chunks = tuple((size,) for size in (planes, *grid.shape))
+    moved = lazy_arrays(build, {"moved": (chunks, np.float32)}, token, [*inputs, star], (count,))["moved"]
     by_run = moved.rechunk({0: runs(count, planes * grid.shape[0] * grid.shape[1])})
-    return by_run.map_blocks(_mean, chunks=chunks, meta=meta).rechunk(-1)
+    return by_run.map_blocks(_mean, chunks=(1, planes, *grid.shape), meta=moved._meta).rechunk(-1)
 
 
 def _mean(run: np.ndarray) -> np.ndarray:
@@ -80,10 +88,12 @@ def _moved(
     shape: tuple[int, int],
     step: int,
 ) -> np.ndarray:
-    planes = mended(values[0], variance[0], dq[0]) * factor[0].astype(np.float32)
-    corner = stars.ravel() - (star * step + (step - 1) / 2 * (1 + 1j))
+    """One exposure on the grid, as (plane, y, x)."""
+    planes = mended(*(each.reshape(-1, *each.shape[-2:]) for each in (values, variance, dq)))
+    planes = planes * factor.astype(np.float32)[:, None, None]
+    corner = stars - (star * step + (step - 1) / 2 * (1 + 1j))
     fine = moved(planes, corner, (shape[0] * step, shape[1] * step))
-    return fine.reshape(1, -1, shape[0], step, shape[1], step).sum(axis=(3, 5)) if step > 1 else fine[None]
+    return fine.reshape(-1, shape[0], step, shape[1], step).sum(axis=(2, 4)) if step > 1 else fine
 
 
 def moved(planes: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

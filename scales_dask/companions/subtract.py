@@ -98,7 +98,7 @@ def alike(frames: Frames, dataset: xr.Dataset, role: str) -> Frames:
 
 def residuals(frames: Frames, table: xr.Dataset, reference: tuple[Frames, xr.Dataset] | None) -> xr.Dataset:
     """`subtract_star` of exposures that are aligned: each of the tables is `align`'s."""
-    stars, shape = star_places(table), frames.shape[1:]
+    stars, shape = da.asarray(star_places(table))[..., None, None].rechunk((1, -1, 1, 1)), frames.shape[1:]
     # Only a sample says where the grid lies, since every exposure that waits for the answer stays in memory.
     sample = sample_of(np.arange(len(frames)))
     usual = _once(usual_place, (), complex, stars[sample].rechunk(-1), shape)
