@@ -39,7 +39,7 @@ def planes_of(frames: Frames, name: str) -> da.Array:
 
 
 def star_places(table: xr.Dataset) -> Any:
-    """(exposure, plane): the star's place, x + iy, from `align`'s table, and as lazy. It is NaN in exposures left out."""
+    """(exposure, plane): the star's place, x + iy, as lazy as `align`'s table. It is NaN in exposures left out."""
     places = (table.variables["star_x"] + 1j * table.variables["star_y"]).where(table.variables["left_out"] == "")
     return places.transpose("exposure", ...).data.reshape(table.sizes["exposure"], -1)
 
@@ -56,8 +56,8 @@ def stacked(frames: Frames, table: xr.Dataset, grid: Grid, scale: Any = 1.0) -> 
     Each exposure is divided by its transparency, and multiplied by `scale` (exposure, plane).
     """
     count, planes = len(frames), frames.shape[0]
-    # Each task carries its own row of a table that is in memory. As tasks of their own, a cluster might leave those rows
-    # for last, and hold every exposure until then.
+    # Each task carries its own row of a table that is in memory. As tasks of their own, a cluster might leave those
+    # rows for last, and hold every exposure until then.
     factor = scale / table["transparency"].data[:, None]
     inputs = [*(frames.arrays[name] for name in (frames.value, "variance", "dq")), star_places(table), factor]
     star = grid.star if is_dask_collection(grid.star) else np.asarray(grid.star)

@@ -175,7 +175,15 @@ class Combination:
             members.append(graph.add(f"member-{self.token}", (at,), measure_member, *given))
             graph.output("members", (at,), graph.add(f"held-{self.token}", (at,), _held, members[-1]), ...)
         skies = self._named(graph, "skies", 0, self.skies)
-        summary = graph.add(f"summarise-{self.token}", (), summarise, plan, members, aligned_on, skies, terms)
+        # dask takes a task's inputs in any order. If one task took every member, the exposures would be read in no
+        # order, and most batches would wait half full in memory. So the members come in the stack's batches.
+        batches = stacking.batches(np.arange(len(members)), math.prod(self.frames.shape))
+        parts = [
+            graph.add(f"some-members-{self.token}", (number,), list, [members[at] for at in batch])
+            for number, batch in enumerate(batches)
+        ]
+        everyone = _in_a_tree(graph, f"more-members-{self.token}", (), _chained, parts)
+        summary = graph.add(f"summarise-{self.token}", (), summarise, plan, everyone, aligned_on, skies, terms)
         graph.output("summary", (0,), graph.add(f"held-summary-{self.token}", (), _held, summary), ...)
 
     def _named(
@@ -209,13 +217,8 @@ class Combination:
                 ]
                 given = self.plan.side, rows, aligned_on, layers
                 sums.append(graph.add(f"batch-{token}", (strip, len(sums)), stacking.stack_batch, *given))
-            while len(sums) > 1:
-                parts = [sums[at : at + _FAN_IN] for at in range(0, len(sums), _FAN_IN)]
-                sums = [
-                    graph.add(f"sum-{token}", (strip, len(sums), at), stacking.added, part)
-                    for at, part in enumerate(parts)
-                ]
-            mean = graph.add(f"mean-{token}", (strip,), stacking.mean, plan, rows, sums[0], summary, skies)
+            total = _in_a_tree(graph, f"sum-{token}", (strip,), stacking.added, sums)
+            mean = graph.add(f"mean-{token}", (strip,), stacking.mean, plan, rows, total, summary, skies)
             for name in _STACKED[CUBE]:
                 graph.output(name, (0, strip, 0), mean, name)
             graph.output("flat_share", (strip, 0), mean, "flat_share")
@@ -277,6 +280,20 @@ def _grid(frames: Frames, mosaic: bool) -> tuple[int, np.ndarray]:
     centre = np.where(pointings.stray, 0, pointings.centre)
     half = max(half, int(np.ceil((np.maximum(np.abs(centre.real), np.abs(centre.imag)) + reach).max())))
     return 2 * half + 1, half + centre.imag + np.array([-reach, reach])
+
+
+def _in_a_tree(
+    graph: Graph, name: str, index: tuple[int, ...], join: Callable[[list[Any]], Any], parts: list[TaskRef]
+) -> TaskRef:
+    """Join a few neighbours at a time, until one is left."""
+    while len(parts) > 1:
+        groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
+        parts = [graph.add(name, (*index, len(parts), at), join, group) for at, group in enumerate(groups)]
+    return parts[0]
+
+
+def _chained(lists: list[list[Any]]) -> list[Any]:
+    return [each for part in lists for each in part]
 
 
 def _by_name(names: Sequence[str], arrays: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

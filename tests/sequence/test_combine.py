@@ -154,3 +154,17 @@ def test_the_cubes_in_memory_do_not_grow_with_their_number(tmp_path):
     with Callback(posttask=count):
         cube = sd.combine(sd.subtract_sky(star, sky)).compute(scheduler="threads", num_workers=2)
     assert cube["count"].max() == 200 and 16 <= max(held) < 90
+
+
+def test_the_command_finishes_one_batch_before_it_reads_for_many_others(command, tmp_path):
+    observer = Observer(edges=np.array([3.5, 3.6, 3.7]), grid=(31, 33)).sequence(4, every=4)
+    out, waiting = linked(observer, observer.write(tmp_path / "seed"), tmp_path / "out", 200), []
+    standard_table().write(table := tmp_path / "standard.ecsv")
+    roles = "--sky", "sky", "--standard", "standard", "--spectrum", table
+
+    def count(key, result, graph, state, worker):
+        waiting.append(sum(each[0].startswith("layer") for each in state["cache"]))
+
+    with Callback(posttask=count):
+        assert command("combine", out, "-o", tmp_path / "cube.fits", *roles, "--workers", 2).status == 0
+    assert 15 <= max(waiting) < 60
