@@ -20,8 +20,8 @@ _LIKE_THE_RIM = ("variance", "sky_variance", "flat_share")
 def without_holes(image: xr.Dataset, x: float, y: float, radius: float) -> tuple[xr.Dataset, float]:
     """The part of the image about an aperture, with the holes in that filled, and the error of the light put in.
 
-    A thin-plate spline through its rim fills each hole. The error is what that differs from a membrane through the same
-    pixels, which cannot follow a peak. Holes that are wide, or at a saturated star, stay NaN.
+    A thin-plate spline through its rim fills each hole. A membrane through the same pixels cannot follow a peak, so
+    the difference between the two is taken for the error. Holes that are wide, or at a saturated star, stay NaN.
     """
     reach = radius + LARGEST_HOLE + RIM
     near = {name: np.flatnonzero(np.abs(image[name].values - at) <= reach) for name, at in (("x", x), ("y", y))}
@@ -38,7 +38,8 @@ def without_holes(image: xr.Dataset, x: float, y: float, radius: float) -> tuple
         box = tuple(slice(max(each.start - RIM, 0), each.stop + RIM) for each in boxes[label - 1])
         hole, flux, dq = labels[box] == label, planes["flux"][box], planes["dq"][box]
         rim = ndimage.binary_dilation(hole, np.ones((3, 3), bool), RIM) & ~unknown[box]
-        if hole.sum() > LARGEST_HOLE or rim.sum() < 2 * hole.sum() + 3 or (dq[hole] & flags.SATURATED).any():
+        is_surrounded = rim.sum() >= 2 * hole.sum() + 3  # a spline needs three pixels, and a wide hole many more
+        if hole.sum() > LARGEST_HOLE or not is_surrounded or (dq[hole] & flags.SATURATED).any():
             continue
         spline, membrane = (
             RBFInterpolator(np.argwhere(rim), flux[rim], kernel=kernel)(np.argwhere(hole))
